@@ -274,5 +274,5 @@ def judges(coarse: ifol.Problem, fine: ifol.Problem, exact: np.ndarray) -> list[
         target.interpolate_nonmatching(source, cells, data)
         return target.x.array
 
-    relative = Equations.of(fine._discrete).relative
-    return [lambda u, each=each: relative(moved(u) - each, each) for each in exact]
+    errors = fine._discrete.norms.errors
+    return [lambda u, each=each: errors(moved(u), each, centred=False).max() for each in exact]

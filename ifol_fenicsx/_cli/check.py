@@ -52,8 +52,8 @@ def run(arguments: Namespace) -> None:
         gaps = np.abs(u - exact)[: equations.owned]
         mean = float(equations.ranks.add(gaps.sum())) / equations.size
         worst = float(largest(equations.comm, gaps.max(initial=0.0)))
-        errors = (equations.relative(each - exact, exact) for each in (u, equations.start(x)))
-        return _Row(number, next(errors), next(errors), mean, worst, *seconds)
+        errors = discrete.norms.errors([u, equations.start(x)], exact, centred=False).max(axis=1)
+        return _Row(number, errors[0], errors[1], mean, worst, *seconds)
 
     both(0)  # compiles both sides, so that the times are warm
     found = [row for row in spread.map(measure, list(range(arguments.samples))) if row]

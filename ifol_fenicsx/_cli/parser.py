@@ -11,7 +11,7 @@ import ifol_fenicsx
 from ifol_fenicsx._cli import check, demo, predict, solve, stats, train
 from ifol_fenicsx._networks.recipe import PRESETS
 from ifol_fenicsx._problem.problem_file import bundled
-from ifol_fenicsx._solvers.route import ENGINES
+from ifol_fenicsx._solvers.corrector import ENGINES
 
 
 class _Parser(argparse.ArgumentParser):

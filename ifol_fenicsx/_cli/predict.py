@@ -20,7 +20,7 @@ def run(arguments: Namespace) -> None:
     operator = load(arguments.operator, case.problem)
     if rtol is not None:
         if steps:
-            solution = operator._route(rtol).rollout(x, steps, None, throw=False, states=True)
+            solution = operator._corrector(rtol).rollout(x, steps, None, throw=False, states=True)
         else:
             solution = operator.solve(x, rtol=rtol, throw=False)
         conclude(case, arguments, x, solution)

@@ -10,7 +10,6 @@ from ifol_fenicsx._cli.guard import picture_path
 from ifol_fenicsx._cli.setting import WORLD, Case, require_writable, say
 from ifol_fenicsx._operator.operator import load
 from ifol_fenicsx._runtime.collective import together
-from ifol_fenicsx._solvers.reference.equations import Equations
 
 
 def run(arguments: Namespace) -> None:
@@ -21,8 +20,8 @@ def run(arguments: Namespace) -> None:
     case = Case.build(arguments, arguments.mesh, whole=True)
     options = {"rtol": arguments.rtol, "minutes": arguments.minutes, "seed": arguments.seed}
     found = load(arguments.operator, case.problem).expectation(**options)
-    pair = map(case.discrete.in_solvers_order, (found.standard_error, found.value))
-    error = Equations.of(case.discrete).relative(*pair)
+    spread, mean = map(case.discrete.in_solvers_order, (found.standard_error, found.value))
+    error = case.discrete.norms.errors(mean + spread, mean, centred=False).max()
     summary = f"{found.drafts:,} drafts and {found.solves:,} solves"
     arrays = {"mean": found.value, "deviation": np.sqrt(found.variance)}
     fields = _functions(case, arrays)

@@ -28,9 +28,10 @@ from ifol_fenicsx._runtime.arguments import check_count, check_positive
 from ifol_fenicsx._runtime.compilations import kept_compilations
 from ifol_fenicsx._runtime.pytree import precision
 from ifol_fenicsx._solvers import implicit
+from ifol_fenicsx._solvers.convergence import StoppingRule
+from ifol_fenicsx._solvers.corrector import Corrector
 from ifol_fenicsx._solvers.ensemble.engine import Engine
 from ifol_fenicsx._solvers.reference.equations import Equations
-from ifol_fenicsx._solvers.route import Route
 from ifol_fenicsx._solvers.solution import Solution, bad_inputs
 from ifol_fenicsx._solvers.stepping import TimeLoop, check_timeline, repeat, split_rows
 
@@ -130,7 +131,7 @@ class Operator:
         Raises:
             SolveError: If a sample cannot be solved. It carries the `Solution`.
         """
-        return self._route(rtol, None, progress).solve(x, guess, throw)
+        return self._corrector(rtol, None, progress).solve(x, guess, throw)
 
     @kept_compilations()
     def estimate(self, x: Mapping[str, Any]) -> np.ndarray:
@@ -144,8 +145,8 @@ class Operator:
         rows = np.atleast_2d(u)
         usable = np.array([equations.finite(row) for row in rows], bool)
         rows[~usable] = 0.0
-        solved = np.atleast_2d(self._route(_ESTIMATE).solve(x, u, throw=False).u)
-        errors = np.array([equations.relative(a - b, b) for a, b in zip(rows, solved, strict=True)])
+        solved = np.atleast_2d(self._corrector(_ESTIMATE).solve(x, u, throw=False).u)
+        errors = equations.norms.errors(rows, solved, centred=False).max(axis=1)
         errors = np.where(usable & ~np.isnan(errors), errors, np.inf)
         return errors[0] if batch.size is None else errors
 
@@ -190,7 +191,7 @@ class Operator:
             guess = jnp.full(0 if problem.state else len(problem.guess), jnp.nan, precision())
             rows = implicit.over(route, batch, partial(repeat, step, update, plan, guess))
         else:
-            found = self._route(rtol).rollout(x, steps, schedule, strict, plan.states)
+            found = self._corrector(rtol).rollout(x, steps, schedule, strict, plan.states)
             u = self._checked(jnp.asarray(found.u), batch)
             return (u, {n: jnp.asarray(a) for n, a in found.states.items()}) if states else u
         return split_rows(problem, rows) if states else rows
@@ -208,7 +209,7 @@ class Operator:
         Returns:
             What `adjoint_gradient` does: `{name: dJ/dx[name]}`, or a list of those.
         """
-        return self._route(_ROUGH_GRADIENT if rtol is None else rtol).gradients(J, x)
+        return self._corrector(_ROUGH_GRADIENT if rtol is None else rtol).gradients(J, x)
 
     @kept_compilations()
     def expectation(
@@ -243,7 +244,7 @@ class Operator:
         rtol, problem = check_positive(rtol, "rtol"), self._discrete
         seconds = np.inf if minutes is None else 60 * check_positive(minutes, "minutes")
         has_draft = self._archive.draft is not None and not problem.ranks.split
-        route = self._route(float(np.clip(_SOLVE_MARGIN * rtol, 1e-9, 1e-4)), progress=False)
+        route = self._corrector(float(np.clip(_SOLVE_MARGIN * rtol, 1e-9, 1e-4)), progress=False)
         drafter = self._drafter if has_draft else None
         sampler = Sampler(route, drafter, J, check_count(seed, "seed"), comm)
         return estimate(sampler, rtol, seconds, progress)
@@ -336,7 +337,7 @@ class Operator:
             return self._by_network(batch, lambda predictor: predictor.function(project))
         if is_traced(batch.arrays):
             return implicit.over(*self._solver(*self._accuracy, batch))
-        route = self._route(*self._accuracy)
+        route = self._corrector(*self._accuracy)
         found = route.solve_checked(batch, None, bad_inputs(route.equations, batch))
         found.u[~found.converged] = np.nan
         u = found.u.astype(precision(), copy=False)
@@ -349,19 +350,23 @@ class Operator:
             u = self._predictor.over(batch, make(self._predictor))
             return u if u.dtype == dtype else u.astype(dtype)
 
-    def _route(self, rtol: float, trust: float | None = None, progress: bool = True) -> Route:
+    def _corrector(
+        self, rtol: float, trust: float | None = None, progress: bool = True
+    ) -> Corrector:
         def start(batch: Batch) -> np.ndarray:
             if Engine.of(self._discrete, batch) is None and self._has_network:
                 return self._predictor.start(batch)
             return self._drafter.start(batch) if self._starts_from_draft else np.array([np.nan])
 
-        return Route(self._discrete, "ensemble", rtol, start=start, trust=trust, progress=progress)
+        return Corrector(
+            self._discrete, "ensemble", StoppingRule(rtol, trust), start=start, progress=progress
+        )
 
     def _solver(
         self, rtol: float, trust: float | None, batch: Batch
-    ) -> tuple[Route, Batch, implicit.Function]:
+    ) -> tuple[Corrector, Batch, implicit.Function]:
         """Return the arguments of `implicit.over`. Each accuracy is traced once."""
-        route = Route(self._discrete, "ensemble", rtol, trust=trust, progress=False)
+        route = Corrector(self._discrete, "ensemble", StoppingRule(rtol, trust), progress=False)
         key = route.rtol, trust, precision()
         if key not in self._solvers:
             # Set up now, since a callback should not compile, and would see traced inputs' values.

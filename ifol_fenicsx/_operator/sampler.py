@@ -22,9 +22,9 @@ from ifol_fenicsx._operator.drafter import Drafter
 from ifol_fenicsx._problem.inputs import STATISTICS, Batch
 from ifol_fenicsx._runtime.collective import everywhere, together
 from ifol_fenicsx._runtime.cores import available_cores, serial_blas
+from ifol_fenicsx._solvers.corrector import Corrector
 from ifol_fenicsx._solvers.reference import sensitivity
 from ifol_fenicsx._solvers.reference.derivatives import Derivatives
-from ifol_fenicsx._solvers.route import Route
 from ifol_fenicsx._solvers.solution import SolveError, bad_inputs
 
 type Functional = Callable[[np.ndarray, dict[str, np.ndarray]], np.ndarray]
@@ -43,11 +43,11 @@ class Sampler:
     """
 
     def __init__(
-        self, route: Route, drafter: Drafter | None, J: Any, seed: int, comm: MPI.Comm
+        self, corrector: Corrector, drafter: Drafter | None, J: Any, seed: int, comm: MPI.Comm
     ) -> None:
-        self.problem = problem = route.problem
-        self.J, self.drafter, self._route, self._seed = J, drafter, route, seed
-        self.size = int(np.clip(2**19 // route.equations.size // 8 * 8, 8, 64))
+        self.problem = problem = corrector.problem
+        self.J, self.drafter, self._corrector, self._seed = J, drafter, corrector, seed
+        self.size = int(np.clip(2**19 // corrector.equations.size // 8 * 8, 8, 64))
         problem.weak.refresh()
         wanted = [] if J is None else sensitivity.functionals(problem, J)
         if J is not None and not wanted:
@@ -56,12 +56,12 @@ class Sampler:
             None if all(e.concurrent for e in problem.inputs.values()) else threading.Lock()
         )
         self._functionals = [self._compile(each, self._draw(PILOT, [0])) for each in wanted]
-        self.groups = route.equations.field if J is None else np.arange(len(wanted))
+        self.groups = corrector.equations.field if J is None else np.arange(len(wanted))
         self.comm = MPI.COMM_SELF
         if comm.size > 1 and not problem.ranks.split:
             first = [values.tobytes() for values in self._draw(PILOT, [0]).arrays.values()]
             forms = [each.form.signature() for each in wanted]
-            task = signature.describe(problem), first, forms, route.rtol, drafter is None
+            task = signature.describe(problem), first, forms, corrector.rtol, drafter is None
             self.comm = comm if everywhere(comm, comm.bcast(task) == task) else self.comm
 
     def solves(self, stream: int, chunks: Sequence[int], drafts: bool) -> Iterator[Any]:
@@ -69,7 +69,9 @@ class Sampler:
         cores = 1 if self.problem.ranks.split else available_cores()
         for first in range(0, len(chunks), cores):
             batch = self._draw(stream, chunks[first : first + cores])
-            found = self._route.solve_checked(batch, None, bad_inputs(self._route.equations, batch))
+            found = self._corrector.solve_checked(
+                batch, None, bad_inputs(self._corrector.equations, batch)
+            )
             if not found.converged.all():
                 raise SolveError(
                     f"A random sample was not solved: {found.message[~found.converged][0]}. "
@@ -123,7 +125,7 @@ class Sampler:
         # A step function has no slope, and is not linear for all that.
         smooth = not has_type(form, ufl.classes.Condition)
         linear = smooth and not slope.empty() and used.isdisjoint([weak.u, *weak.inputs.values()])
-        engine = None if linear else self._route.engine(some)
+        engine = None if linear else self._corrector.engine(some)
         if engine and (integrate := engine.integrator(functional)):
             return integrate
         compiled = compile_form(form)

@@ -24,6 +24,7 @@ from ifol_fenicsx._problem.constraints import Constraints
 from ifol_fenicsx._problem.geometry import Geometry
 from ifol_fenicsx._problem.inputs import Batch, Input, check_inputs, draw_samples
 from ifol_fenicsx._problem.mpc_space import tested_on, twin_space
+from ifol_fenicsx._problem.norms import Norms
 from ifol_fenicsx._problem.statement import restate
 from ifol_fenicsx._problem.states import States, coefficients_of, read_updates, with_present_values
 from ifol_fenicsx._runtime.collective import together
@@ -53,6 +54,7 @@ class DiscreteProblem:
         boundary: The Dirichlet dofs and their values.
         guess: The unknown's values when the problem was made.
         ranks: How the dofs are split over MPI ranks.
+        norms: The norm of each field, and relative errors.
         constrained: Whether a null space or a multi-point constraint restricts the unknown.
         constraints: Those two, as a change of the unknown.
         kernels: The residual's scalar programs, or None if only FFCx is to compile the form.
@@ -101,6 +103,7 @@ class DiscreteProblem:
             dirichlet = np.flatnonzero(~self.boundary.free).astype(np.int32)
             self.bcs = (fem.dirichletbc(fem.Function(V), dirichlet),)
         self.ranks = Ranks(V)
+        self.norms = Norms(self.fields, self.ranks, len(self.guess))
         places = self.blocks.places if self.blocks else [np.arange(len(self.guess))]
         ties = read_ties(mpc, [each.function_space for each in unknowns], places, self.ranks)
         vectors = self._null_vectors(nullspace)

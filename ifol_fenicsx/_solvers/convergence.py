@@ -12,6 +12,8 @@ when it lets go, and by a Jacobian that is out of date. Both fail the second.
 Norms have the shape (fields,), or (fields, lanes).
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 REACH = 2.0
@@ -35,6 +37,22 @@ _CREEP = 1e-4
 _ZERO = 1e-10
 # A state that has shrunk to this fraction of its start is on its way to zero.
 _COLLAPSED = 1e-6
+
+
+class StoppingRule(NamedTuple):
+    """When a corrector stops.
+
+    Attributes:
+        rtol: The relative error allowed, which is verified. None is as little as rounding leaves.
+        last_step: If not None, a solve from a learned guess ends unverified after a correction of
+            this relative size (an inexact Newton method). Other samples still go on to `rtol`.
+        centred: Whether both are relative to a field less its constant offset, as in `Norms`. That
+            is so wherever the package chooses the accuracy, and never for a user's `rtol`.
+    """
+
+    rtol: float | None
+    last_step: float | None = None
+    centred: bool = False
 
 
 def relative_error(steps: np.ndarray, sizes: np.ndarray) -> np.ndarray:

@@ -15,7 +15,7 @@ import numpy as np
 from ifol_fenicsx._problem.inputs import Batch
 from ifol_fenicsx._runtime.callback import HostFunction
 from ifol_fenicsx._runtime.pytree import Array, precision
-from ifol_fenicsx._solvers.route import Route
+from ifol_fenicsx._solvers.corrector import Corrector
 from ifol_fenicsx._solvers.solution import bad_inputs
 
 type Function = Callable[[dict[str, Array]], jax.Array]
@@ -27,9 +27,9 @@ _DOFS_AT_ONCE = 2**19
 class _OnHost(HostFunction):
     """Runs `work(batch, *vectors)` on the host. Its arguments are the vectors, then the inputs."""
 
-    def __init__(self, route: Route, work: Callable[..., Any]) -> None:
-        self._inputs, self._work = route.problem.inputs, work
-        self.size = len(route.equations.free)
+    def __init__(self, corrector: Corrector, work: Callable[..., Any]) -> None:
+        self._inputs, self._work = corrector.problem.inputs, work
+        self.size = len(corrector.equations.free)
 
     def compute(self, *arrays: np.ndarray) -> np.ndarray:
         return self.compute_batch(*(array[None] for array in arrays))[0]
@@ -49,29 +49,29 @@ class _OnHost(HostFunction):
 
 
 def solution(
-    route: Route, predict: Function | None, x: dict[str, Array], guess: Array | None = None
+    corrector: Corrector, predict: Function | None, x: dict[str, Array], guess: Array | None = None
 ) -> jax.Array:
     """Return one sample's solution, started from a guess that is not empty, or a prediction."""
-    system, fixed = route.problem.system(precision()), jax.lax.stop_gradient(x)
+    system, fixed = corrector.problem.system(precision()), jax.lax.stop_gradient(x)
     free = system.boundary.free
 
     def solve(batch: Batch, guess: np.ndarray) -> np.ndarray:
-        faults = bad_inputs(route.equations, batch)
-        found = route.solve_checked(batch, None, faults, guess if guess.size else None)
+        faults = bad_inputs(corrector.equations, batch)
+        found = corrector.solve_checked(batch, None, faults, guess if guess.size else None)
         for cause in set(found.message[~found.converged]):
             warnings.warn(f"A sample was not solved, and its result is NaN: {cause}.", stacklevel=1)
         return np.where(found.converged[:, None], found.u, np.nan)
 
     if guess is None or not guess.size:
         guess = predict(fixed) if predict else jnp.zeros(0, precision())
-    u = _OnHost(route, solve).on(fixed, guess)
+    u = _OnHost(corrector, solve).on(fixed, guess)
 
     def linear(transposed: bool) -> Callable[[Any, Array], jax.Array]:
-        host = _OnHost(route, lambda *given: route.solve_linear(*given, transposed))  # type: ignore[call-arg]
+        host = _OnHost(corrector, lambda *given: corrector.solve_linear(*given, transposed))  # type: ignore[call-arg]
         return lambda _, rhs: jnp.where(free, host.on(fixed, u, rhs), rhs)
 
     # The host's linear solves keep to any constraints, so J^-1 is the inverse under those.
-    dirichlet = route.problem.constraints.with_slaves(system.boundary.at(x))
+    dirichlet = corrector.problem.constraints.with_slaves(system.boundary.at(x))
 
     def equation(interior: Array) -> jax.Array:
         return jnp.where(
@@ -86,10 +86,10 @@ def solution(
     return jnp.where(jnp.isnan(u), jnp.nan, jnp.where(free, interior, 0) + dirichlet)
 
 
-def over(route: Route, batch: Batch, function: Function) -> jax.Array:
+def over(corrector: Corrector, batch: Batch, function: Function) -> jax.Array:
     """Apply a function of one sample to a batch, so that its solves reach the host together."""
     batched, shared = batch.split(precision())
     if batch.size is None:
         return function(shared)
-    at_once = min(batch.size, _DOFS_AT_ONCE // route.equations.size)
+    at_once = min(batch.size, _DOFS_AT_ONCE // corrector.equations.size)
     return jax.lax.map(lambda x: function(x | shared), batched, batch_size=max(at_once, 1))

@@ -4,7 +4,8 @@ from collections.abc import Mapping
 from typing import Any, Literal
 
 from ifol_fenicsx._problem.problem import Problem, discretisation
-from ifol_fenicsx._solvers.route import Route
+from ifol_fenicsx._solvers.convergence import StoppingRule
+from ifol_fenicsx._solvers.corrector import Corrector
 from ifol_fenicsx._solvers.solution import Solution
 
 
@@ -39,8 +40,10 @@ def solve(
         SolveError: If a sample cannot be solved. It carries the `Solution`.
         ValueError: If the problem is singular.
     """
-    route = Route(discretisation(problem), engine, rtol, petsc_options, progress=progress)
-    return route.solve(x, guess, throw)
+    corrector = Corrector(
+        discretisation(problem), engine, StoppingRule(rtol), petsc_options, progress=progress
+    )
+    return corrector.solve(x, guess, throw)
 
 
 def rollout(
@@ -74,8 +77,10 @@ def rollout(
         A solution whose `u` holds steps 1 to `steps`, shape ([batch,] steps, dofs). Its
         iterations are the sum over the steps, and its error estimate the worst step's.
     """
-    route = Route(discretisation(problem), engine, rtol, petsc_options, progress=progress)
-    return route.rollout(x, steps, schedule, throw, bool(states))
+    corrector = Corrector(
+        discretisation(problem), engine, StoppingRule(rtol), petsc_options, progress=progress
+    )
+    return corrector.rollout(x, steps, schedule, throw, bool(states))
 
 
 def adjoint_gradient(
@@ -99,4 +104,4 @@ def adjoint_gradient(
         `{name: dJ/dx[name]}`, each shaped as a sample of that input after any batch axis; for a
         list of functionals, a list of those. A Function's is the derivative in its dof values.
     """
-    return Route(discretisation(problem), engine, rtol).gradients(J, x)
+    return Corrector(discretisation(problem), engine, StoppingRule(rtol)).gradients(J, x)

@@ -18,7 +18,6 @@ from ifol_fenicsx._training.examples import Solved, join
 type Pairs = list[tuple[Sample, np.ndarray]]
 
 _SOLVE_RTOL = 1e-6
-_ZERO = 1e-14
 
 
 def solve_some(
@@ -79,7 +78,7 @@ class Check:
             answers["draft"] = operator._drafter
         answers["predict"] = partial(operator._predict, project=True)
         if timed is not None:
-            route = operator._route(_SOLVE_RTOL, progress=False)
+            route = operator._corrector(_SOLVE_RTOL, progress=False)
             answers["solve"] = lambda batch: route.solve_checked(batch, None, {}).u
         errors, times, unseen = dict(self._errors), {}, self._unseen
         # The unseen samples fill the first rows of the batch, so one call gives error and time.
@@ -111,11 +110,4 @@ def stacked(pairs: Pairs) -> Solved:
 
 def field_errors(equations: Equations, found: Any, exact: np.ndarray) -> np.ndarray:
     """Return the relative errors, shape (samples, fields). NaN counts as infinite. Collective."""
-    rows = []
-    for u, wanted in zip(np.broadcast_to(found, exact.shape), exact, strict=True):
-        errors, sizes = equations.norms(u - wanted), equations.norms(wanted)
-        # A field that is only rounding error is measured against the others.
-        sizes = np.where(sizes > _ZERO * sizes.max(), sizes, sizes.max())
-        with np.errstate(all="ignore"):
-            rows.append(np.where(errors == 0, 0.0, errors / sizes))
-    return np.nan_to_num(rows, nan=np.inf, posinf=np.inf)
+    return equations.norms.errors(found, exact, centred=False)

@@ -27,7 +27,7 @@ _RATE, _WARM_UP, _DECAY = 1e-2, 30, 0.8
 _BATCH, _SLOPE_BATCH = 128, 16
 # The weight of the gradients' relative error, over the error of the mean solution.
 _SLOPE_WEIGHT = 0.2
-# The accuracy of an example, as `Route` takes it.
+# The accuracy of an example, as `Corrector` takes it.
 _RTOL, _TRUST = 1e-3, 0.02
 # One batch in so many gets gradients. So do the first samples, which the inputs' bases need.
 _SLOPES_EVERY, _FIRST_SLOPES = 3, 512

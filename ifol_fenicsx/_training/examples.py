@@ -9,7 +9,8 @@ import numpy as np
 from ifol_fenicsx._problem.discrete import DiscreteProblem
 from ifol_fenicsx._problem.inputs import Batch
 from ifol_fenicsx._runtime.cores import available_cores
-from ifol_fenicsx._solvers.route import Route, Start
+from ifol_fenicsx._solvers.convergence import StoppingRule
+from ifol_fenicsx._solvers.corrector import Corrector, Start
 from ifol_fenicsx._solvers.stepping import next_inputs
 from ifol_fenicsx._training.feed import HORIZON, Samples
 from ifol_fenicsx._training.rollouts import RTOL, Step, age, has_history, usable
@@ -60,7 +61,7 @@ class Examples:
         return self._limit is not None and self.drawn >= self._limit and not self._problem.states
 
     def solve(self, rtol: float, trust: float | None = None, start: Start | None = None) -> Solved:
-        """Solve the next batch, as `Route` takes these arguments. Failures are left out."""
+        """Solve the next batch, as `Corrector` takes these arguments. Failures are left out."""
         problem, numbers = self._problem, self.drawn + np.arange(self.size)
         if has_history(problem):
             if not self.rollouts:
@@ -75,8 +76,10 @@ class Examples:
         for name, values in self.rollouts.items():
             values[~kept] = x[name]
         x, self.drawn = self.rollouts or x, self.drawn + self.size
-        route = Route(problem, "ensemble", rtol, start=start, trust=trust, progress=False)
-        found = route.solve_checked(Batch(x, frozenset(x), self.size), None, {})
+        corrector = Corrector(
+            problem, "ensemble", StoppingRule(rtol, trust), start=start, progress=False
+        )
+        found = corrector.solve_checked(Batch(x, frozenset(x), self.size), None, {})
         if problem.states:
             self.rollouts = {n: a.copy() for n, a in next_inputs(problem, x, found.u).items()}
         good = slice(None) if found.converged.all() and not self.rollouts else found.converged

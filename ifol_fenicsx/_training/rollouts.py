@@ -10,7 +10,8 @@ import numpy as np
 
 from ifol_fenicsx._problem.discrete import DiscreteProblem
 from ifol_fenicsx._problem.inputs import Batch
-from ifol_fenicsx._solvers.route import Route
+from ifol_fenicsx._solvers.convergence import StoppingRule
+from ifol_fenicsx._solvers.corrector import Corrector
 from ifol_fenicsx._solvers.stepping import next_inputs
 from ifol_fenicsx._training.feed import Follow, Samples
 
@@ -34,7 +35,9 @@ def has_history(problem: DiscreteProblem) -> bool:
 def take_step(problem: DiscreteProblem, x: Samples) -> Step:
     """Solve one time step of a batch. Collective."""
     batch = Batch(x, frozenset(x), len(next(iter(x.values()))))
-    found = Route(problem, "ensemble", RTOL, progress=False).solve_checked(batch, None, {})
+    found = Corrector(problem, "ensemble", StoppingRule(RTOL), progress=False).solve_checked(
+        batch, None, {}
+    )
     u = np.where(found.converged[:, None], found.u, np.nan)
     return Step(x, u, next_inputs(problem, x, u))
 

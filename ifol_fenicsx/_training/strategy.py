@@ -10,8 +10,9 @@ import numpy as np
 from ifol_fenicsx._operator.drafter import Drafter
 from ifol_fenicsx._operator.strategy import Strategy
 from ifol_fenicsx._problem.discrete import DiscreteProblem
+from ifol_fenicsx._solvers.convergence import StoppingRule
+from ifol_fenicsx._solvers.corrector import Corrector
 from ifol_fenicsx._solvers.ensemble.engine import Engine
-from ifol_fenicsx._solvers.route import Route
 from ifol_fenicsx._training import rollouts
 from ifol_fenicsx._training.check import field_errors
 from ifol_fenicsx._training.examples import Solved
@@ -43,8 +44,8 @@ def choose_in_engine(problem: DiscreteProblem, drafter: Drafter, validation: Sol
 
     def cost(strategy: Strategy) -> float:
         start, before = drafter.start if strategy.from_draft else None, engine.cycles
-        options = {"start": start, "trust": strategy.trust, "progress": False}
-        route = Route(problem, "ensemble", strategy.rtol, **options)  # type: ignore[arg-type]
+        rule = StoppingRule(strategy.rtol, strategy.trust)
+        route = Corrector(problem, "ensemble", rule, start=start, progress=False)
         found = route.solve_checked(batch, None, {})
         errors = field_errors(route.equations, found.u, validation.u).max(axis=1)
         accurate = errors.mean() <= _MEAN and errors.max() <= _WORST

@@ -30,7 +30,8 @@ import ifol_fenicsx as ifol
 from ifol_fenicsx._cli import main
 from ifol_fenicsx._problem.problem_file import bundled, run_file
 from ifol_fenicsx._solvers import implicit
-from ifol_fenicsx._solvers.route import Route
+from ifol_fenicsx._solvers.convergence import StoppingRule
+from ifol_fenicsx._solvers.corrector import Corrector
 
 ENGINES = "petsc", "ensemble"
 LU = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}
@@ -281,7 +282,7 @@ def test_every_gradient_is_that_of_finite_differences(make, names, x64):
     found = [first(ifol.adjoint_gradient(problem, J, x, engine=engine)) for engine in ENGINES]
     value(sample)
     weights = fem.assemble_vector(fem.form(ufl.derivative(J, u))).array
-    route = Route(problem._discrete, "ensemble", 1e-10)
+    route = Corrector(problem._discrete, "ensemble", StoppingRule(1e-10))
     found.append(jax.grad(lambda x: jnp.vdot(weights, implicit.solution(route, None, x)))(sample))
     for name in names:
         step = 1e-7 * rng.standard_normal(np.shape(sample[name]))

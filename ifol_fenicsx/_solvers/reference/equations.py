@@ -27,6 +27,7 @@ class Equations:
     Attributes:
         free: For each dof, whether no Dirichlet condition holds it.
         owned: How many of this rank's dofs it owns; they come first.
+        norms: The problem's `Norms`.
         field: For each dof, the number of its field.
         plain: The same equations with no constraints but the Dirichlet conditions.
     """
@@ -35,9 +36,7 @@ class Equations:
         self.problem, self.weak, self.ranks = problem, problem.weak, problem.ranks
         self.comm, self.owned = problem.comm, problem.ranks.owned
         self.free = problem.boundary.free
-        self.field = np.zeros(len(self.free), int)
-        for number, field in enumerate(problem.fields):
-            self.field[field.dofs] = number
+        self.norms, self.field = problem.norms, problem.norms.field
         self.field_count = len(problem.fields)
         self.size = int(self.ranks.add(self.owned))
         self.plain = self
@@ -187,19 +186,6 @@ class Equations:
         values = np.zeros(len(self.free))
         values[: self.owned] = owned[: self.owned]
         return self.ranks.add_copies(values)
-
-    def norms(self, values: np.ndarray) -> np.ndarray:
-        """Return the Euclidean norm of each field."""
-        squares = np.square(values[: self.owned])
-        return np.sqrt(
-            self.ranks.add(np.bincount(self.field[: self.owned], squares, self.field_count))
-        )
-
-    def relative(self, error: np.ndarray, u: np.ndarray) -> float:
-        """Return the relative error of the worst field."""
-        errors, sizes = self.norms(error), self.norms(u)
-        with np.errstate(divide="ignore", invalid="ignore"):
-            return float(np.where(errors == 0, 0.0, errors / sizes).max())
 
     def finite(self, values: np.ndarray) -> bool:
         """Return whether a vector is finite on every rank."""

@@ -10,6 +10,7 @@ from ifol_fenicsx._problem.discrete import DiscreteProblem
 from ifol_fenicsx._problem.inputs import Batch
 from ifol_fenicsx._runtime.arguments import check_options, check_positive
 from ifol_fenicsx._runtime.collective import together
+from ifol_fenicsx._solvers.convergence import StoppingRule
 from ifol_fenicsx._solvers.ensemble.engine import Engine
 from ifol_fenicsx._solvers.reference import sensitivity
 from ifol_fenicsx._solvers.reference.equations import Equations, Sample
@@ -27,16 +28,15 @@ _DEFAULT_RTOL = 1e-8
 _GRADIENT_MARGIN = 0.1
 
 
-class Route:
+class Corrector:
     """A solver and a tolerance for one problem. Every method is collective.
 
     Args:
         problem: The problem.
         engine: One of `ENGINES`. PETSc stands in where the ensemble engine cannot serve.
-        rtol: The relative error allowed, or None for the engine's default.
+        rule: When to stop. An `rtol` of None is the engine's default.
         petsc_options: The user's options for the reference.
         start: Gives first guesses, which a solver may pass over.
-        trust: Makes the engine's solves predictions, as `TrustingNewton` describes.
         progress: Whether a long batch shows a bar.
     """
 
@@ -44,11 +44,10 @@ class Route:
         self,
         problem: DiscreteProblem,
         engine: str,
-        rtol: float | None,
+        rule: StoppingRule,
         petsc_options: Mapping[str, Any] | None = None,
         *,
         start: Start | None = None,
-        trust: float | None = None,
         progress: bool = True,
     ) -> None:
         self.problem, self._options = problem, check_options(petsc_options)
@@ -57,10 +56,10 @@ class Route:
         self._ensemble = engine == "ensemble"
         if self._ensemble and self._options:
             raise ValueError("petsc_options are for engine='petsc'. Drop one of the two arguments.")
-        rtol = _DEFAULT_RTOL if rtol is None and self._ensemble else rtol
+        rtol = _DEFAULT_RTOL if rule.rtol is None and self._ensemble else rule.rtol
         self.rtol: Any = None if rtol is None else check_positive(rtol, "rtol")
         self.equations, self._progress = Equations.of(problem), progress
-        self._start, self._trust = start, trust
+        self._start, self._trust = start, rule.last_step
 
     def engine(self, batch: Batch) -> Engine | None:
         """Return the ensemble engine if it is to do the work, setting it up on first use."""
