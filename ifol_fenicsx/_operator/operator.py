@@ -31,6 +31,7 @@ from ifol_fenicsx._solvers import implicit
 from ifol_fenicsx._solvers.convergence import StoppingRule
 from ifol_fenicsx._solvers.corrector import Corrector
 from ifol_fenicsx._solvers.ensemble.engine import Engine
+from ifol_fenicsx._solvers.gradient import gradients
 from ifol_fenicsx._solvers.reference.equations import Equations
 from ifol_fenicsx._solvers.solution import Solution, bad_inputs
 from ifol_fenicsx._solvers.stepping import TimeLoop, check_timeline, repeat, split_rows
@@ -209,7 +210,7 @@ class Operator:
         Returns:
             What `adjoint_gradient` does: `{name: dJ/dx[name]}`, or a list of those.
         """
-        return self._corrector(_ROUGH_GRADIENT if rtol is None else rtol).gradients(J, x)
+        return gradients(self._corrector(_ROUGH_GRADIENT if rtol is None else rtol), J, x)
 
     @kept_compilations()
     def expectation(

@@ -23,9 +23,6 @@ type Start = Callable[[Batch], np.ndarray]
 
 ENGINES = "petsc", "ensemble"
 _DEFAULT_RTOL = 1e-8
-# A gradient multiplies derivatives of the state and of the adjoint, which are less accurate than
-# their values, so both are solved this much more tightly than the gradient is asked for.
-_GRADIENT_MARGIN = 0.1
 
 
 class Corrector:
@@ -118,25 +115,6 @@ class Corrector:
             kept = history(self.problem.states, timeline, found.u, quick=engine is not None)
             found = replace(found, states=kept)
         return deliver(self._in_users_order(found), batch.size is not None, throw)
-
-    def gradients(self, J: Any, x: Any) -> Any:
-        """Check the arguments of a gradient, and compute it."""
-        problem, equations = self.problem, self.equations
-        batch, wanted = problem.check(x, eager=True), sensitivity.functionals(problem, J)
-        self.rtol = self.rtol and max(_GRADIENT_MARGIN * self.rtol, min(self.rtol, 1e-11))
-        found = self.solve_checked(batch, None, bad_inputs(equations, batch))
-        found = deliver(found, batch.size is not None, throw=True)
-        u = np.atleast_2d(found.u)
-        if engine := self.engine(batch):
-            results = engine.gradients(wanted, batch, u, self.rtol, self._progress)
-        else:
-            pairs = zip(u, batch.samples(), strict=True)
-            rows = [sensitivity.reference_gradients(equations, wanted, *pair) for pair in pairs]
-            results = [
-                {name: np.array([row[i][name] for row in rows]) for name in problem.inputs}
-                for i in range(len(wanted))
-            ]
-        return sensitivity.as_given(problem, J, batch, results)
 
     def solve_linear(self, batch: Batch, u: np.ndarray, rhs: np.ndarray, transposed: bool) -> Any:
         """Solve with each sample's Jacobian at u, or its transpose. `rhs` holds partial sums."""

@@ -6,6 +6,7 @@ from typing import Any, Literal
 from ifol_fenicsx._problem.problem import Problem, discretisation
 from ifol_fenicsx._solvers.convergence import StoppingRule
 from ifol_fenicsx._solvers.corrector import Corrector
+from ifol_fenicsx._solvers.gradient import gradients
 from ifol_fenicsx._solvers.solution import Solution
 
 
@@ -104,4 +105,4 @@ def adjoint_gradient(
         `{name: dJ/dx[name]}`, each shaped as a sample of that input after any batch axis; for a
         list of functionals, a list of those. A Function's is the derivative in its dof values.
     """
-    return Corrector(discretisation(problem), engine, StoppingRule(rtol)).gradients(J, x)
+    return gradients(Corrector(discretisation(problem), engine, StoppingRule(rtol)), J, x)
