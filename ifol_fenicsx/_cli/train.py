@@ -6,8 +6,10 @@ from pathlib import Path
 from ifol_fenicsx._cli.setting import WORLD, Case, require_writable, say
 from ifol_fenicsx._networks.recipe import PRESETS
 from ifol_fenicsx._operator import archive
+from ifol_fenicsx._runtime.signals import ending_on_warnings
 
 
+@ending_on_warnings()
 def run(arguments: Namespace) -> None:
     """Train, with the output file as the checkpoint."""
     from ifol_fenicsx._training.train import train  # The other commands need no Flax or Optax.

@@ -8,6 +8,8 @@ from functools import cache
 from pathlib import Path
 from types import ModuleType
 
+from ifol_fenicsx._runtime.signals import reclaim_signals
+
 _REMEDY = (
     "On Linux x86_64, install this package with its `binary` extra into a new environment "
     '(pip install "PATH[binary]"), or use ./run in a checkout. Elsewhere, install it into an '
@@ -57,7 +59,7 @@ def require_gmsh() -> ModuleType:
 def _load(name: str) -> ModuleType:
     """Import one part of the FEniCSx stack."""
     try:
-        return importlib.import_module(name)
+        module = importlib.import_module(name)
     # mpi4py raises RuntimeError if it finds no MPI library, and DOLFINx asserts that it was built
     # with the petsc4py that it finds.
     except (ImportError, OSError, RuntimeError, AssertionError) as error:
@@ -66,6 +68,8 @@ def _load(name: str) -> ModuleType:
             f"ifol_fenicsx needs DOLFINx 0.11, but {name} cannot be imported ({cause}). {_REMEDY}",
             name=name,
         ) from None
+    reclaim_signals()
+    return module
 
 
 def _require_dolfinx() -> None:

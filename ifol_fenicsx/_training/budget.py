@@ -1,11 +1,7 @@
 """How much of a run is left, by steps or by the clock, and the bar that shows it."""
 
-import signal
 import sys
-import threading
 import time
-from collections.abc import Iterator
-from contextlib import contextmanager
 from typing import Any
 
 from mpi4py import MPI
@@ -16,8 +12,7 @@ from jax.experimental import multihost_utils
 from tqdm import tqdm
 
 from ifol_fenicsx._runtime.collective import largest
-
-_WARNINGS = signal.SIGUSR1, signal.SIGUSR2
+from ifol_fenicsx._runtime.signals import Interruption
 
 
 class Budget:
@@ -30,23 +25,24 @@ class Budget:
 
     Attributes:
         spent: The seconds that earlier parts of a resumed run took.
-        signal: The number of a signal that asked the run to stop, or 0.
+        interruption: The signal that asked the run to stop, if any.
         stopped: Whether all processes know of that signal.
     """
 
     def __init__(self, seconds: float | None, steps: int | None, comm: MPI.Comm) -> None:
         self.seconds, self.steps, self._comm = seconds, steps, comm
-        self.spent, self.signal, self.stopped = 0.0, 0, False
+        self.spent, self.stopped = 0.0, False
+        self.interruption = Interruption(alone=comm.size == 1)
         self._start = time.monotonic()
         self._loop = 0.0, 0.0
 
     def elapsed(self) -> float:
         """Return the run's wall time so far. Collective."""
-        state = np.array([time.monotonic() - self._start, self.signal], np.float32)
+        state = np.array([time.monotonic() - self._start, self.interruption.number], np.float32)
         if jax.process_count() > 1:
             state = multihost_utils.process_allgather(state).max(axis=0)
         state = largest(self._comm, state)
-        self.signal = self.signal or int(state[1])
+        self.interruption.number = self.interruption.number or int(state[1])
         self.stopped = bool(state[1])
         return self.spent + float(state[0])
 
@@ -63,31 +59,6 @@ class Budget:
             return steps / self.steps if self.steps else 1.0
         (start, end), before = self._loop, self.spent / self.seconds
         return before + (1 - before) * (elapsed - start) / (end - start) if elapsed < end else 1.0
-
-    @contextmanager
-    def catching_signals(self) -> Iterator[None]:
-        """Turn a signal to end into a request to stop after this step. A second acts at once."""
-        # Schedulers warn of the time limit with these, unless the program has its own use for them.
-        warnings = [n for n in _WARNINGS if signal.getsignal(n) == signal.SIG_DFL]
-        numbers = signal.SIGINT, signal.SIGTERM, *warnings
-        usable = threading.current_thread() is threading.main_thread()
-        previous = {
-            n: signal.getsignal(n) for n in numbers if usable and signal.getsignal(n) is not None
-        }
-
-        def note(number: int, _: Any) -> None:
-            self.signal = number
-            # mpiexec may pass on a signal that the ranks have also had themselves.
-            if self._comm.size == 1:
-                signal.signal(number, previous[signal.Signals(number)])
-
-        for number in previous:
-            signal.signal(number, note)
-        try:
-            yield
-        finally:
-            for number, handler in previous.items():
-                signal.signal(number, handler)
 
 
 class Bar:

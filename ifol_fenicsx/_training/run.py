@@ -1,6 +1,5 @@
 """One training run: the iFOL network and the draft take turns, and a check ends it."""
 
-import signal
 import sys
 import time
 import warnings
@@ -78,7 +77,7 @@ class Run:
     def finish(self) -> Operator:
         """Train until the budget is spent, check the result, and return it."""
         request = self.request
-        with self.budget.catching_signals():
+        with self.budget.interruption.deferred():
             self._loop()
             if self.budget.stopped:
                 self._interrupt()
@@ -215,11 +214,7 @@ class Run:
             text += f" The run is saved in {self.request.path}, and can be resumed."
         if self.speaks:
             print(text, file=sys.stderr, flush=True)
-        if self.budget.signal != signal.SIGINT:
-            raise SystemExit(128 + self.budget.signal)
-        interrupt = KeyboardInterrupt()
-        interrupt.operator = self._operator(stored)  # type: ignore[attr-defined]
-        raise interrupt
+        self.budget.interruption.end(lambda: self._operator(stored))
 
     def _save(self, stored: archive.Archive) -> bool:
         """Write a checkpoint. A full disk must not cost the run, so a failure is a warning."""

@@ -20,6 +20,7 @@ from ifol_fenicsx._runtime.collective import together
 from ifol_fenicsx._runtime.compilations import kept_compilations
 from ifol_fenicsx._runtime.cores import available_cores, serial_blas
 from ifol_fenicsx._runtime.paths import check_writable
+from ifol_fenicsx._runtime.signals import ending_on_warnings
 from ifol_fenicsx._training.budget import Budget
 from ifol_fenicsx._training.checkpoint import check_resumable
 from ifol_fenicsx._training.request import Request
@@ -28,6 +29,7 @@ from ifol_fenicsx._training.run import Run
 _DEFAULT_MINUTES = 2.0
 
 
+@ending_on_warnings()
 @kept_compilations()
 def train(
     problem: Problem | Sequence[Problem],
