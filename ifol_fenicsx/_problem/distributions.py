@@ -44,6 +44,34 @@ class Scalar:
         return self.draw(rng)
 
 
+@dataclass(frozen=True, eq=False)
+class Finite:
+    """A uniform choice among some rows of a finite set.
+
+    Attributes:
+        values: What each row of the whole set draws.
+        rows: The rows that can be drawn.
+    """
+
+    values: Sequence[Any] | np.ndarray
+    rows: np.ndarray
+
+    @property
+    def count(self) -> int:
+        """The number of rows that can be drawn."""
+        return len(self.rows)
+
+    def restricted(self, rows: Sequence[int] | np.ndarray) -> "Finite":
+        """Return the distribution over some of these rows, which count from 0 to `count - 1`."""
+        if not len(rows):
+            raise ValueError("A distribution needs at least one row.")
+        return Finite(self.values, self.rows[np.asarray(rows)])
+
+    def __call__(self, rng: np.random.Generator) -> Any:
+        """Draw one row."""
+        return self.values[self.rows[rng.integers(self.count)]]
+
+
 def fourier(
     low: float,
     high: float,
@@ -181,18 +209,18 @@ def normal(mean: ArrayLike, deviation: ArrayLike) -> RandomValue:
     return _of_shape(lambda rng: np.asarray(rng.normal(centre, spread)), centre, spread)
 
 
-def samples(array: ArrayLike) -> RandomValue:
+def samples(array: ArrayLike) -> Finite:
     """Pick at random among the rows of an array: values of a Constant, or dofs of a Function.
 
     A list of Functions serves as well.
     """
     if isinstance(array, list | tuple) and {type(each) for each in array} == {fem.Function}:
-        functions: list[Any] = [fem.Function.copy(each) for each in array]
-        return lambda rng: functions[rng.integers(len(functions))]
+        functions = [fem.Function.copy(each) for each in array]
+        return Finite(functions, np.arange(len(functions)))
     rows = _finite(array, "The array of samples")
     if rows.ndim == 0 or len(rows) == 0:
         raise ValueError(f"The samples must lie along a leading axis; the shape is {rows.shape}.")
-    return lambda rng: rows[rng.integers(len(rows))]
+    return Finite(rows, np.arange(len(rows)))
 
 
 def _of_shape(draw: RandomValue, *parameters: np.ndarray) -> RandomValue:
