@@ -99,7 +99,8 @@ def adjoint_gradient(
         J: A UFL functional of the unknown and the inputs, or a list of them.
         x: One sample of the inputs, or a batch.
         engine: As for `solve`.
-        rtol: The relative error aimed at in the gradient, with the defaults of `solve`.
+        rtol: The relative error allowed in each input's gradient. By default it is 1e-8 for
+            "ensemble". The reference always goes as far as rounding lets it.
 
     Returns:
         `{name: dJ/dx[name]}`, each shaped as a sample of that input after any batch axis; for a

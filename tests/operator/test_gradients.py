@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.optimize
 import ufl
 from dolfinx import fem
 from support import assign, build, errors, first, poisson
@@ -47,7 +48,7 @@ def test_the_operators_gradient_approaches_the_adjoint(diffusion):
     problem = diffusion.problem
     J, x = [problem.unknown * ufl.dx, functional(problem)], problem.sample(3, seed=1)
     exact = ifol.adjoint_gradient(problem, J, x)
-    for rtol, bound in (None, 0.1), (1e-4, 1e-3), (1e-8, 1e-7):
+    for rtol, bound in (None, 1e-2), (1e-4, 1e-4), (1e-8, 1e-8):
         for found, wanted in zip(diffusion.gradient(J, x, rtol=rtol), exact, strict=True):
             assert errors(found["k"], wanted["k"]).max() < bound
 
@@ -75,3 +76,40 @@ def test_a_bad_functional_is_named(diffusion):
         diffusion.gradient(diffusion.problem.form, x)
     with pytest.raises(ValueError, match="another mesh"):
         diffusion.gradient(poisson().unknown * ufl.dx, x)
+
+
+@pytest.fixture(scope="module")
+def kelvin():
+    """Nonlinear conduction, in which the rise is a small part of the temperature."""
+    domain = ifol.read_mesh("square:7")
+    V = fem.functionspace(domain.mesh, ("Lagrange", 1))
+    T, k, q = fem.Function(V), fem.Function(V), fem.Constant(domain.mesh, 1.0)
+    T.x.array[:] = 300
+    v = ufl.TestFunction(V)
+    F = (k * ufl.exp(T - 300) * ufl.inner(ufl.grad(T), ufl.grad(v)) - q * v) * ufl.dx(degree=2)
+    inputs = {"k": (k, ifol.fourier(0.1, 1.0)), "q": (q, ifol.uniform(0.5, 3))}
+    return ifol.Problem(
+        F, T, bcs=[fem.dirichletbc(300.0, domain.dofs(V, "left"), V)], inputs=inputs
+    )
+
+
+@pytest.mark.parametrize("noise", [0.0, 0.1])
+def test_a_gradient_meets_its_own_tolerance_on_the_way_to_an_optimum(kelvin, noise):
+    """With noise the misfit stays large, and its gradient in q vanishes by cancellation alone."""
+    T, best = kelvin.unknown, first(kelvin.sample(1, seed=3))
+    data = fem.Function(T.function_space)
+    data.x.array[:] = ifol.solve(kelvin, best).u
+    data.x.array[:] += noise * np.random.default_rng(0).standard_normal(len(data.x.array))
+    J = [(T - data) ** 2 * ufl.dx(degree=2), (T - 300) ** 2 * ufl.dx(degree=2)]
+
+    def slope(q):
+        return ifol.adjoint_gradient(kelvin, J[0], best | {"q": q})["q"]
+
+    optimum = scipy.optimize.brentq(slope, best["q"] / 2, best["q"] * 2, xtol=1e-10)
+    x = best | {"q": optimum * (1 + 10.0 ** -np.arange(8))}
+    exact = ifol.adjoint_gradient(kelvin, J, x)
+    for engine, rtol in ("ensemble", 1e-2), ("ensemble", 1e-4), ("petsc", 1e-2):
+        found = ifol.adjoint_gradient(kelvin, J, x, engine=engine, rtol=rtol)
+        for mine, right in zip(found, exact, strict=True):
+            assert errors(mine["k"], right["k"]).max() < rtol
+            np.testing.assert_allclose(mine["q"], right["q"], rtol)
