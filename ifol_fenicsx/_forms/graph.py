@@ -48,10 +48,10 @@ class Program:
         """Evaluate the outputs in JAX, from the hoisted arrays and the variables' values."""
         return self._run(fixed, variables, lambda op: _IN_JAX.get(op) or getattr(jnp, op))
 
-    def on_host(self, variables: Mapping[Any, Any]) -> list[Any]:
-        """Evaluate in NumPy the outputs of a program that has no hoisted arrays."""
+    def on_host(self, variables: Mapping[Any, Any], fixed: tuple[Any, ...] = ()) -> list[Any]:
+        """Evaluate the outputs in NumPy."""
         with np.errstate(all="ignore"):
-            return self._run((), variables, _in_numpy)
+            return self._run(fixed, variables, _in_numpy)
 
     @property
     def variables(self) -> list[Any]:

@@ -67,6 +67,7 @@ class Region:
 
     Attributes:
         shape: The numbers of points and of entities.
+        positive: For each point, whether its weight is above zero.
         sides: The cells around the points. Interior facets have two sides, "+" and "-".
     """
 
@@ -92,6 +93,7 @@ class Region:
                 for pairs in np.hsplit(entities, entities.shape[1] // 2)
             ]
         self.shape = len(weights), len(entities)
+        self.positive = tuple((weights > 0).tolist())
 
 
 def _orientations(points: np.ndarray, facet: basix.CellType) -> np.ndarray:

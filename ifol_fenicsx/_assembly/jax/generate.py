@@ -51,11 +51,12 @@ def generate_kernels(form: ufl.Form, u: fem.Function, inputs: Mapping[str, Any])
 
     names: dict[Any, str | None] = {u: None} | {value: name for name, value in inputs.items()}
     tags = form.subdomain_data()[V.mesh.ufl_domain()]
-    kernels = []
+    kernels, numbers = [], itertools.count()
     for data in lower(form).integral_data:
         kind = data.integral_type
         entities = locate(V.mesh, kind, data.subdomain_id, tags[kind][0])
         for integral in data.integrals:
+            number = next(numbers)
             dofs = V.element.space_dimension * (2 if kind == "interior_facet" else 1)
             regions = (
                 Region(V.mesh, *chunk, integral, V.ufl_element())
@@ -63,7 +64,8 @@ def generate_kernels(form: ufl.Form, u: fem.Function, inputs: Mapping[str, Any])
             )
             chunks = [_Generator(r, names, fields).kernel(integral.integrand(), V) for r in regions]
             if len(entities):
-                kernels.append(jax.tree.map(_stack, *chunks))
+                kernel = jax.tree.map(_stack, *chunks)
+                kernels.append(replace(kernel, entities=len(entities), number=number))
     return kernels
 
 
@@ -150,6 +152,7 @@ class _Generator:
             variables=variables,
             fluxes=tuple(fluxes),
             shape=self.region.shape,
+            positive=self.region.positive,
         )
 
     def _leaf(

@@ -45,6 +45,12 @@ class Kernel:
     """One integral of a residual: the sum over `fluxes` of a factor times a test term.
 
     Its arrays have a leading axis of chunks of cells, which `over_chunks` takes off.
+
+    Attributes:
+        shape: The numbers of points in a cell, and of cells in a chunk.
+        positive: For each point, whether its quadrature weight is above zero.
+        entities: The number of this rank's cells or facets. Copies fill the last chunk up.
+        number: The integral's place in its form. A rank has no kernel where it has no entity.
     """
 
     fixed: tuple[Array, ...]
@@ -56,6 +62,9 @@ class Kernel:
     variables: tuple[Term, ...] = static()
     fluxes: tuple[Term, ...] = static()
     shape: tuple[int, int] = static()
+    positive: tuple[bool, ...] = static()
+    entities: int = static(default=0)
+    number: int = static(default=0)
 
     def over_chunks[T](self, add: Callable[["Kernel", T], T], total: T) -> T:
         """Add each chunk to a total, keeping no chunk's work for a backward pass."""
