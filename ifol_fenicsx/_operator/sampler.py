@@ -125,21 +125,9 @@ class Sampler:
         # A step function has no slope, and is not linear for all that.
         smooth = not has_type(form, ufl.classes.Condition)
         linear = smooth and not slope.empty() and used.isdisjoint([weak.u, *weak.inputs.values()])
-        engine = None if linear else self._corrector.engine(some)
-        if engine and (integrate := engine.integrator(functional)):
-            return integrate
-        compiled = compile_form(form)
-
-        def assemble(u: np.ndarray, x: dict[str, np.ndarray]) -> np.ndarray:
-            values = np.empty(len(u))
-            with weak.lock:
-                for row, state in enumerate(u):
-                    weak.assign({name: rows[row] for name, rows in x.items()}, state)
-                    values[row] = fem.assemble_scalar(compiled)
-            return ranks.add(values)
-
         if not linear:
-            return assemble
+            return self._corrector.integrator(functional, some)
+        assemble = sensitivity.integrator(self.problem, functional)
         weights = fem.assemble_vector(compile_form(slope)).array.copy()
         offset = assemble(np.zeros((1, len(weights))), {})
         return lambda u, x: offset + ranks.add(u @ weights.astype(u.dtype))

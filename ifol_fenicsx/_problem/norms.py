@@ -12,8 +12,9 @@ from ifol_fenicsx._runtime.ranks import Ranks
 LEAST_VARIATION = 1e-4
 """A centred size is at least this fraction of the norm, as float32 resolves little more."""
 
-# A field that varies by less than this fraction of its norm is a constant, which is all of it.
-_UNIFORM = 1e-6
+UNIFORM = 1e-6
+"""A field that varies by less than this fraction of its norm is a constant, which is all of it."""
+
 # A field that is this small beside another is rounding error.
 _ZERO = 1e-14
 
@@ -29,6 +30,7 @@ class Norms:
         field: For each dof, the number of its field.
         component: For each dof, the number of its component, counted through all fields.
         nodal: For each component, whether it can be centred.
+        field_of_component: For each component, the number of its field.
     """
 
     def __init__(self, fields: Sequence[Field], ranks: Ranks, size: int) -> None:
@@ -41,6 +43,8 @@ class Norms:
             self.component[field.dofs] = len(nodal) + np.arange(field.dofs.shape[1])
             nodal += [field.nodal] * field.dofs.shape[1]
         self.nodal = np.array(nodal)
+        widths = [field.dofs.shape[1] for field in fields]
+        self.field_of_component = np.arange(len(fields)).repeat(widths)
         self._by_field = self._indicator(self.field, len(fields))
         self._by_component = self._indicator(self.component, len(nodal))
         self._counts = ranks.add(self._by_component.sum(axis=1))
@@ -62,7 +66,7 @@ class Norms:
         if centred:
             variation = self(self.centred(u))
             least = LEAST_VARIATION * sizes
-            sizes = np.where(variation > _UNIFORM * sizes, np.maximum(variation, least), sizes)
+            sizes = np.where(variation > UNIFORM * sizes, np.maximum(variation, least), sizes)
         largest = sizes.max(axis=-1, keepdims=True)
         return np.where(sizes > _ZERO * largest, sizes, largest)
 

@@ -16,6 +16,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ifol_fenicsx._problem.norms import LEAST_VARIATION, UNIFORM
+
 REACH = 2.0
 """How many corrections away the linear model is tested."""
 
@@ -31,6 +33,8 @@ NEGLIGIBLE = 1e-12
 SINGULAR = 0.1
 """A Jacobian counts as singular when its condition number times the precision exceeds this."""
 
+# Centring never asks for an error under this fraction of a field's norm, which rounding may forbid.
+_ATTAINABLE = 1e-11
 # Equal corrections are accepted at this fraction of the tolerance.
 _CREEP = 1e-4
 # A field is zero if it is this small beside the other terms of its equations.
@@ -58,6 +62,19 @@ class StoppingRule(NamedTuple):
 def relative_error(steps: np.ndarray, sizes: np.ndarray) -> np.ndarray:
     """Return the relative size of a correction, in the worst field."""
     return np.where(steps == 0, 0.0, steps / sizes).max(axis=0)
+
+
+def centring(
+    steps: np.ndarray, sizes: np.ndarray, variations: np.ndarray, rtol: float
+) -> np.ndarray:
+    """Return each field's size without its constant offset, as a fraction of its norm.
+
+    A uniform state may be only a first guess. It counts as a constant, whose offset is all of it,
+    once its correction is as small as its variation.
+    """
+    least = min(max(LEAST_VARIATION, _ATTAINABLE / rtol), 1.0)
+    varies = (np.maximum(variations, steps) > UNIFORM * sizes) & (sizes > 0)
+    return np.where(varies, np.maximum(variations / sizes, least), 1.0)
 
 
 def contraction(steps: np.ndarray, previous: np.ndarray, sizes: np.ndarray) -> np.ndarray:

@@ -1,5 +1,6 @@
 """Sending a batch to the ensemble engine, or sample by sample to PETSc."""
 
+import math
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any
@@ -13,8 +14,10 @@ from ifol_fenicsx._runtime.collective import together
 from ifol_fenicsx._solvers.convergence import StoppingRule
 from ifol_fenicsx._solvers.ensemble.engine import Engine
 from ifol_fenicsx._solvers.reference import sensitivity
+from ifol_fenicsx._solvers.reference.derivatives import Derivatives
 from ifol_fenicsx._solvers.reference.equations import Equations, Sample
 from ifol_fenicsx._solvers.reference.newton import solve_sample
+from ifol_fenicsx._solvers.reference.sensitivity import Integrator
 from ifol_fenicsx._solvers.solution import Outcome, Solution, bad_inputs, deliver, failure, stack
 from ifol_fenicsx._solvers.stepping import Timeline, check_timeline, history, step_through
 
@@ -56,7 +59,29 @@ class Corrector:
         rtol = _DEFAULT_RTOL if rule.rtol is None and self._ensemble else rule.rtol
         self.rtol: Any = None if rtol is None else check_positive(rtol, "rtol")
         self.equations, self._progress = Equations.of(problem), progress
-        self._start, self._trust = start, rule.last_step
+        self._start, self._rule = start, rule
+
+    @property
+    def rule(self) -> StoppingRule:
+        """When it stops."""
+        return self._rule._replace(rtol=self.rtol)
+
+    @property
+    def work(self) -> float:
+        """The processor cycles, by estimate, of all solves of the problem so far.
+
+        It is counted and not timed, so it is the same in every run and on every rank.
+        """
+        return self.equations.cycles
+
+    def method(self, batch: Batch) -> str:
+        """Name what does the work here: "the engine" or "PETSc"."""
+        return "the engine" if self.engine(batch) else "PETSc"
+
+    def needs_start(self, batch: Batch) -> bool:
+        """Return whether a good first guess saves work. It does not where one solve is exact."""
+        engine = self.engine(batch)
+        return engine is None or engine.plan.needs_start
 
     def engine(self, batch: Batch) -> Engine | None:
         """Return the ensemble engine if it is to do the work, setting it up on first use."""
@@ -87,9 +112,8 @@ class Corrector:
 
         if engine := self.engine(batch):
             begin = None if starts is None and self._start is None else start
-            found = engine.solve(
-                Timeline(batch, (), 1), self.rtol, faults, guess, self._progress, begin, self._trust
-            )
+            timeline = Timeline(batch, (), 1)
+            found = engine.solve(timeline, self.rule, faults, guess, self._progress, begin)
             return replace(found, u=found.u[:, 0])
         size, outcomes, guess = len(self.equations.free), [], starts if guess is None else guess
         for i, x in enumerate(batch.samples()):
@@ -105,7 +129,9 @@ class Corrector:
         batch = timeline.batch
         if engine := self.engine(batch):
             faults = self.problem.geometry.faults(batch) if self.problem.geometry else {}
-            found = engine.solve(timeline, self.rtol, faults, None, self._progress)
+            found = engine.solve(
+                timeline, self.rule._replace(last_step=None), faults, None, self._progress
+            )
         else:
             each = (
                 step_through(self.equations, timeline, x, self._by_petsc) for x in batch.samples()
@@ -129,12 +155,38 @@ class Corrector:
             for state, x, row in zip(u, batch.samples(), rhs, strict=True)
         ]
 
+    def pull_back(self, batch: Batch, u: np.ndarray, c: np.ndarray) -> dict[str, np.ndarray]:
+        """Return the gradient of c' u in each input, to a few percent. A failure is NaN.
+
+        Args:
+            batch: The inputs.
+            u: Their solutions, shape (samples, dofs).
+            c: A vector for each sample, in partial sums.
+
+        Returns:
+            For each input, the shape (samples, entries).
+        """
+        if engine := self.engine(batch):
+            return engine.pull_back(batch, u, c)
+        inputs = self.problem.inputs
+        found = {name: np.empty((len(u), math.prod(each.shape))) for name, each in inputs.items()}
+        for i, x in enumerate(batch.samples()):
+            for name, values in sensitivity.pull_back(self.equations, u[i], x, c[i]).items():
+                found[name][i] = values.ravel()
+        return found
+
+    def integrator(self, functional: Derivatives, batch: Batch) -> Integrator:
+        """Return what gives a functional's value for each row of u and of the inputs."""
+        engine = self.engine(batch)
+        in_lanes = engine.integrator(functional) if engine else None
+        return in_lanes or sensitivity.integrator(self.problem, functional)
+
     def _by_petsc(self, x: Sample, guess: np.ndarray | None = None) -> Outcome:
         if guess is None and self._start is not None:
             guess = self._start(Batch(dict(x), frozenset(), None))
         if guess is not None and not self.equations.finite(guess):
             guess = None
-        return solve_sample(self.equations, x, self._options, self.rtol, guess)
+        return solve_sample(self.equations, x, self._options, self.rtol, guess, self._rule.centred)
 
     def _in_users_order(self, found: Solution) -> Solution:
         return replace(found, u=self.problem.in_users_order(found.u))

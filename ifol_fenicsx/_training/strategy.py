@@ -12,7 +12,6 @@ from ifol_fenicsx._operator.strategy import Strategy
 from ifol_fenicsx._problem.discrete import DiscreteProblem
 from ifol_fenicsx._solvers.convergence import StoppingRule
 from ifol_fenicsx._solvers.corrector import Corrector
-from ifol_fenicsx._solvers.ensemble.engine import Engine
 from ifol_fenicsx._training import rollouts
 from ifol_fenicsx._training.check import field_errors
 from ifol_fenicsx._training.examples import Solved
@@ -38,21 +37,21 @@ def unmeasured(problem: DiscreteProblem) -> Strategy:
 
 def choose_in_engine(problem: DiscreteProblem, drafter: Drafter, validation: Solved) -> Strategy:
     """Return the best of the engine's routes: with or without the draft, and how far to go."""
-    batch, engine = validation.batch, Engine.of(problem, validation.batch)
-    if problem.states or engine is None:
+    batch, plain_corrector = validation.batch, Corrector(problem, "ensemble", StoppingRule(None))
+    if problem.states or plain_corrector.method(batch) == "PETSc":
         return unmeasured(problem)
 
     def cost(strategy: Strategy) -> float:
-        start, before = drafter.start if strategy.from_draft else None, engine.cycles
+        start, before = drafter.start if strategy.from_draft else None, plain_corrector.work
         rule = StoppingRule(strategy.rtol, strategy.trust)
         route = Corrector(problem, "ensemble", rule, start=start, progress=False)
         found = route.solve_checked(batch, None, {})
         errors = field_errors(route.equations, found.u, validation.u).max(axis=1)
         accurate = errors.mean() <= _MEAN and errors.max() <= _WORST
-        return (engine.cycles - before) * (1 + found.fallback.sum()) if accurate else np.inf
+        return (route.work - before) * (1 + found.fallback.sum()) if accurate else np.inf
 
     plain = unmeasured(problem)
-    starts = [plain, replace(plain, from_draft=True)][: 1 + engine.plan.needs_start]
+    starts = [plain, replace(plain, from_draft=True)][: 1 + plain_corrector.needs_start(batch)]
     costs = {strategy: cost(strategy) for strategy in starts}
     # Where the start matters, only the draft can tell a sample that is unlike those tried here.
     for trust in _TRUSTS:

@@ -17,6 +17,7 @@ from ifol_fenicsx._problem.discrete import DiscreteProblem
 from ifol_fenicsx._problem.inputs import Batch
 from ifol_fenicsx._runtime.cores import available_cores
 from ifol_fenicsx._runtime.progress import progress_bar
+from ifol_fenicsx._solvers.convergence import StoppingRule
 from ifol_fenicsx._solvers.ensemble.adjoint import Adjoint, LinearSolve, PullBack
 from ifol_fenicsx._solvers.ensemble.constrained import ConstrainedAssembler
 from ifol_fenicsx._solvers.ensemble.ffcx import FfcxAssembler, by_lane
@@ -43,7 +44,6 @@ class Engine:
 
     Attributes:
         plan: Its choice of method.
-        cycles: The processor cycles, by estimate, of all its solves so far.
     """
 
     def __init__(self, problem: DiscreteProblem, given: Batch) -> None:
@@ -60,7 +60,7 @@ class Engine:
             self._assembler = ConstrainedAssembler(self._plain, problem.constraints)
         self.plan = Plan(equations, self._assembler, given)
         self._groups: dict[tuple[Method, int], list[Group]] = {}
-        self._lock, self.cycles = threading.RLock(), 0.0
+        self._lock = threading.RLock()
 
     @classmethod
     def of(cls, problem: DiscreteProblem, given: Batch) -> "Engine | None":
@@ -82,26 +82,25 @@ class Engine:
     def solve(
         self,
         timeline: Timeline,
-        rtol: float,
+        rule: StoppingRule,
         faults: Mapping[int, str],
         guess: np.ndarray | None = None,
         progress: bool = False,
         start: Start | None = None,
-        trust: float | None = None,
     ) -> Solution:
         """Solve every time step of every sample. The result has an axis for both.
 
         Args:
             timeline: The inputs. A steady solve is one step.
-            rtol: The relative error allowed.
+            rule: When to stop.
             faults: The samples not to try, each with the reason.
             guess: The user's first guesses, which every attempt starts from.
             progress: Whether to show a bar if it takes long.
             start: Gives the first attempt its guesses, in place of the engine's own.
-            trust: Makes the first attempt a prediction, as `TrustingNewton` describes.
         """
-        job = self.plan.job(timeline, rtol, guess, start if self.plan.needs_start else None)
-        job.trust = trust
+        assert rule.rtol is not None
+        job = self.plan.job(timeline, rule.rtol, guess, start if self.plan.needs_start else None)
+        job.trust, job.centred = rule.last_step, rule.centred
         self._run(job, [i for i in range(job.count) if i not in faults], progress)
         for sample, fault in faults.items():
             job.converged[sample], job.error[sample], job.messages[sample] = False, np.inf, fault
@@ -169,7 +168,7 @@ class Engine:
             for trust, part in (job.trust, samples[~verified]), (None, samples[verified]):
                 job.trust = trust
                 self._finish(job, list(map(Task, part.tolist())), careful, len(samples) <= _FEW)
-            self.cycles += sum(job.cycles)
+            self._equations.cycles += sum(job.cycles)
 
     def _finish(self, job: Job, tasks: list[Task], careful: Method | None, few: bool) -> None:
         """Do all solves of some samples. PETSc is called from this thread only."""

@@ -80,6 +80,8 @@ class Group:
         self._definite: np.ndarray | None = None
         # Multigrid's test is dear, and a Dirichlet condition on every component makes it needless.
         self._check_regular = self.exact or bool(equations.lift.floating.any())
+        self._problem_norms = equations.norms
+        self._components: np.ndarray | None = None
         self._bind()
 
     def pack(self, rows: np.ndarray, lanes: np.ndarray, dofs: bool = True) -> None:
@@ -119,6 +121,24 @@ class Group:
         """Return the norm of each field of the iterate, shape (fields, lanes)."""
         self._iterate_norms()
         return self._norms.copy()
+
+    def variations(self) -> np.ndarray:
+        """Return the norm of each field of the iterate, less each component's mean."""
+        norms, dofs = self._problem_norms, self.layout.dofs
+        count = len(norms.nodal)
+        if self._components is None:
+            # Slaves are zero here, whatever their values, so they get a label of their own.
+            ties = self._constraints.ties
+            labels = norms.component.copy()
+            labels[[] if ties is None else ties.slaves] = count
+            self._components = indices(labels[dofs])
+        moments = np.empty((count + 1, 2, self.lanes.count))
+        bind(self._library.moments, len(dofs), count + 1, self._components, self.iterate, moments)()
+        counts = np.bincount(self._components, minlength=count)[:count, None]
+        offsets = norms.nodal[:, None] * moments[:count, 0] ** 2 / np.maximum(counts, 1)
+        squares = np.zeros_like(self._norms)
+        np.add.at(squares, norms.field_of_component, moments[:count, 1] - offsets)
+        return np.sqrt(np.maximum(squares, 0.0))
 
     def correct(self, goal: Any, forcing: Any, wanted: np.ndarray) -> tuple[np.ndarray, Any]:
         """Solve J d = `arrays.result`, and return the fields' norms of d and a bound on its error.

@@ -43,6 +43,7 @@ class Job(ABC):
         steps: The number of solves for each.
         concurrent: Whether several threads may work on the job at once.
         balanced: Whether the loads are taken to be compatible with any null space, unchecked.
+        centred: As in `StoppingRule`.
         trust: If not None, the first attempt stops after a correction of this relative size.
         unfamiliar: The samples that are unlike those on which `trust` was measured.
         undamped: Whether Newton takes full steps. A lane that fails one way tries the other.
@@ -54,6 +55,7 @@ class Job(ABC):
     """
 
     concurrent = balanced = True
+    centred = False
     trust: float | None = None
     unfamiliar, undamped = np.zeros(0, int), False
 
@@ -132,7 +134,7 @@ class Job(ABC):
         method, tolerance = (Newton, self.rtol) if trust is None else (TrustingNewton, trust)
         for number in range(most):
             system = self.load(group, samples, steps, first=number == 0)
-            newton = method(group, system, tolerance, active, undamped)
+            newton = method(group, system, tolerance, self.centred, active, undamped)
             newton.run(pause, self.stop)
             if self.stop.is_set():
                 break
@@ -276,7 +278,7 @@ class Solve(Job):
         if step and (fault := bad_state(self.equations, x)):
             outcome = failure(self.u.shape[2], fault)
         else:
-            outcome = solve_sample(self.equations, x, {}, self.rtol, guess)
+            outcome = solve_sample(self.equations, x, {}, self.rtol, guess, self.centred)
         self.u[sample, step] = outcome.u
         if self._states and self._latest and outcome.converged:
             new = self._states.in_rows(outcome.u[None], {n: a[None] for n, a in x.items()})

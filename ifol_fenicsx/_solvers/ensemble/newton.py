@@ -62,6 +62,7 @@ class Newton:
         group: The group, whose Jacobian is used to begin with if it has the right one.
         system: The equations.
         rtol: The relative error allowed.
+        centred: As in `StoppingRule`.
         active: The lanes that hold a sample.
         undamped: The lanes that take any step at whose end the form is defined.
 
@@ -72,8 +73,15 @@ class Newton:
     """
 
     def __init__(
-        self, group: Group, system: System, rtol: float, active: np.ndarray, undamped: np.ndarray
+        self,
+        group: Group,
+        system: System,
+        rtol: float,
+        centred: bool,
+        active: np.ndarray,
+        undamped: np.ndarray,
     ) -> None:
+        self._centred = centred
         self._group, self._system, self._rtol, self._undamped = group, system, rtol, undamped
         self.status = np.where(active, Status.RUNNING, Status.PAUSED)
         self.iterations, self.error = np.zeros(len(active), int), np.full(len(active), np.inf)
@@ -90,7 +98,7 @@ class Newton:
         if fresh:
             group.linearise(transposed=system.transposed)
         initial = sizes = group.sizes()
-        steps, inexact = group.correct(self._rtol * sizes.min(axis=0), 0.05, running)
+        steps, inexact = group.correct(self._goal(sizes, sizes), 0.05, running)
         if not np.isfinite(steps[:, running]).all():
             self._end(~np.isfinite(group.arrays.result[: group.free]).all(0), Status.UNDEFINED)
         previous, stalls = np.full_like(steps, np.nan), np.zeros(len(running), int)
@@ -101,7 +109,8 @@ class Newton:
             scales = self._scales(steps, previous, sizes)
             error = convergence.relative_error(steps, scales)
             ratio = convergence.contraction(steps, previous, scales)
-            bound = convergence.relative_error(np.maximum(steps, inexact), scales)
+            strict = np.where(scales > sizes, scales, self._centre(steps, sizes))
+            bound = convergence.relative_error(np.maximum(steps, inexact), strict)
             self.error[running] = bound[running]
             ready = running & convergence.is_small(bound, ratio, self._rtol)
             stalls += (
@@ -143,7 +152,7 @@ class Newton:
                 steps = merit
             else:
                 forcing = 1e-3 if system.linear else np.clip(error, 0.01, 0.05)
-                steps, inexact = group.correct(self._rtol * sizes.min(axis=0), forcing, running)
+                steps, inexact = group.correct(self._goal(steps, sizes), forcing, running)
         self._end(running, Status.TOO_MANY)
 
     def _begin(self) -> None:
@@ -237,6 +246,16 @@ class Newton:
         slow = np.log(left) / -np.log(np.minimum(rate, 0.999))
         saved = np.ceil(slow) - np.ceil(np.maximum(slow, 1) ** 0.5)
         return (length < 1) | ((left > 1) & (saved * step > jacobian)) | (rate > 0.6)
+
+    def _centre(self, steps: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+        """Return the fields' sizes as the stopping rule counts them."""
+        if not self._centred:
+            return sizes
+        return sizes * convergence.centring(steps, sizes, self._group.variations(), self._rtol)
+
+    def _goal(self, steps: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+        """Return the error that each lane may keep."""
+        return self._rtol * self._centre(steps, sizes).min(axis=0)
 
     def _scales(self, steps: np.ndarray, previous: np.ndarray, sizes: np.ndarray) -> np.ndarray:
         """Return what each field's error is relative to."""

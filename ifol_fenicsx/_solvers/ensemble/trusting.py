@@ -44,7 +44,7 @@ class TrustingNewton(Newton):
         group, system = self._group, self._system
         steps, sizes = group.correct(None, _FORCING, going)[0], group.sizes()
         self._end(going & ~np.isfinite(steps).all(axis=0), Status.NO_CORRECTION)
-        error = convergence.relative_error(steps, sizes)
+        error = convergence.relative_error(steps, self._centre(steps, sizes))
         going = going & self._running & (fresh | (error <= 0.5 * self.error))
         self.iterations += going
         self.error[going], ready = error[going], going & (error <= self._rtol)

@@ -48,6 +48,15 @@ void advance(long n, const wide *restrict u, const narrow *restrict step,
 FIELD_NORMS(wide_norms, wide)
 FIELD_NORMS(narrow_norms, narrow)
 
+/* The sum of a vector's entries, and of their squares, for each of some labels. */
+void moments(long n, long labels, const int *label, const wide *restrict values, wide *restrict sums) {
+    memset(sums, 0, 2 * labels * sizeof(wide));
+    for (long i = 0; i < n; i++) EACH_LANE {
+        sums[2 * label[i]][lane] += values[i][lane];
+        sums[2 * label[i] + 1][lane] += values[i][lane] * values[i][lane];
+    }
+}
+
 /* rhs = residual / scale, with the scale that gives rhs the size of the matrix's diagonal. */
 void scale_residual(long n, const wide *restrict residual, const double *restrict diagonal,
                     narrow *restrict rhs, double *restrict scale) {

@@ -30,6 +30,7 @@ class Equations:
         norms: The problem's `Norms`.
         field: For each dof, the number of its field.
         plain: The same equations with no constraints but the Dirichlet conditions.
+        cycles: The processor cycles, by estimate, of all solves so far.
     """
 
     def __init__(self, problem: DiscreteProblem) -> None:
@@ -40,6 +41,7 @@ class Equations:
         self.field_count = len(problem.fields)
         self.size = int(self.ranks.add(self.owned))
         self.plain = self
+        self.cycles = 0.0
 
     @classmethod
     def of(cls, problem: DiscreteProblem) -> "Equations":

@@ -18,6 +18,8 @@ from ifol_fenicsx._solvers.solution import Outcome, failure
 _DIRECT_NODES = {1: np.inf, 2: 50_000, 3: 5_000}
 # Past this many dofs a factorisation is not even tried when multigrid fails.
 _DIRECT_LIMIT = {1: np.inf, 2: 2_000_000, 3: 300_000}
+# The processor cycles of a Newton step, for each entry of the cells' matrices.
+_ENTRY_CYCLES = 300
 _RTOL = 1e-11
 _ITERATIONS = 40
 # How often SNES is started again from a state that it wrongly took for converged.
@@ -48,6 +50,13 @@ def fits_factorisation(equations: Equations) -> bool:
     return small or not suits_multigrid(equations)
 
 
+def step_cycles(equations: Equations) -> float:
+    """Estimate the processor cycles of one assembly and linear solve, on each rank."""
+    V = equations.problem.unknown.function_space
+    cells = V.mesh.topology.index_map(V.mesh.topology.dim).size_global
+    return _ENTRY_CYCLES * cells * V.element.space_dimension**2 / equations.comm.size
+
+
 def linear_solvers(equations: Equations, matrix: PETSc.Mat, rtol: float) -> list[dict[str, Any]]:
     """Return the options of the linear solvers to try, best first."""
     direct = options.direct(equations.comm.size, symmetric=equations.is_symmetric(matrix))
@@ -64,6 +73,7 @@ def solve_sample(
     chosen: options.Options,
     rtol: float | None = None,
     guess: np.ndarray | None = None,
+    centred: bool = False,
 ) -> Outcome:
     """Solve one sample. Collective.
 
@@ -73,11 +83,12 @@ def solve_sample(
         chosen: The user's PETSc options, which override the defaults.
         rtol: The relative error allowed. By default, as little as rounding leaves.
         guess: A first guess. If Newton's method fails from it, the usual one is tried.
+        centred: As in `StoppingRule`.
     """
     if (geometry := equations.problem.geometry) and (fault := geometry.fault(x)):
         return failure(len(equations.free), fault)
     refuse_singular(equations, x, factorise=not suits_multigrid(equations))
-    newton, u, cause = _Newton(equations, x, chosen, rtol), None, ""
+    newton, u, cause = _Newton(equations, x, chosen, rtol, centred), None, ""
     constraints = equations.problem.constraints
     with np.errstate(all="ignore"):
         if guess is not None:
@@ -119,8 +130,14 @@ class _Newton:
     """Newton's method for F(u) = offset, from starts that have the right Dirichlet values."""
 
     def __init__(
-        self, equations: Equations, x: Sample, chosen: options.Options, rtol: float | None
+        self,
+        equations: Equations,
+        x: Sample,
+        chosen: options.Options,
+        rtol: float | None,
+        centred: bool,
     ) -> None:
+        self.centred = centred
         self.equations, self.x, self.chosen = equations, x, chosen
         self.rtol = _RTOL if rtol is None else rtol
         self.own_tolerance = rtol is None and any(key in chosen for key in _TOLERANCES)
@@ -192,7 +209,7 @@ class _Newton:
                 ksp.setOperators(equations.matrix)
             # A small residual can hide a large error, and rounding can keep a small error from
             # lowering the residual. Further corrections measure the error itself.
-            judge, tolerance = Judge(equations, ksp, residual), ksp.getTolerances()[0]
+            judge, tolerance = Judge(equations, ksp, residual, self.centred), ksp.getTolerances()[0]
             ksp.setTolerances(rtol=1e-2)
             trusted = self.own_tolerance and not self.cause
             self.estimate, settled, linear = judge.polish(vector, self.rtol, once=trusted)
@@ -218,6 +235,7 @@ class _Newton:
                 raise
             reason = min(reason, PETSc.SNES.ConvergedReason.DIVERGED_LINEAR_SOLVE)
         self.iterations += snes.getIterationNumber()
+        self.equations.cycles += step_cycles(self.equations) * (1 + snes.getIterationNumber())
         self.cause = _REASONS.get(reason, "")
 
     def _singularity(self, judge: Judge, ksp: PETSc.KSP, u: np.ndarray) -> str:

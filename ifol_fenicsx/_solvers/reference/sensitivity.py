@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Generator, Sequence
 from contextlib import closing
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,16 +10,19 @@ import ufl
 from dolfinx import fem, la
 from petsc4py import PETSc
 
+from ifol_fenicsx._forms.quadrature import pin_degrees
+from ifol_fenicsx._forms.weak_form import compile_form
 from ifol_fenicsx._problem.checks import check_functional
 from ifol_fenicsx._problem.discrete import DiscreteProblem
 from ifol_fenicsx._problem.inputs import Batch
 from ifol_fenicsx._solvers.reference import options
 from ifol_fenicsx._solvers.reference.derivatives import Derivatives
 from ifol_fenicsx._solvers.reference.equations import Equations, Sample
-from ifol_fenicsx._solvers.reference.newton import linear_solvers
+from ifol_fenicsx._solvers.reference.newton import linear_solvers, step_cycles
 from ifol_fenicsx._solvers.reference.nullspace import null_space_fault
 
 type Gradient = dict[str, np.ndarray]
+type Integrator = Callable[[np.ndarray, dict[str, np.ndarray]], np.ndarray]
 
 _KEPT_FUNCTIONALS = 64
 
@@ -47,7 +51,7 @@ def functionals(problem: DiscreteProblem, J: Any) -> list[Derivatives]:
 
 def gradient(
     equations: Equations,
-    functional: Derivatives,
+    functional: Callable[[np.ndarray, Sample], tuple[np.ndarray, Gradient]],
     u: np.ndarray,
     x: Sample,
     solve_transposed: Callable[[np.ndarray], np.ndarray],
@@ -100,6 +104,29 @@ def reference_gradients(
     )
 
 
+def pull_back(equations: Equations, u: np.ndarray, x: Sample, c: np.ndarray) -> Gradient:
+    """Return the gradient of c' u in the inputs. A failure is NaN. Collective."""
+    explicit = {name: np.zeros(np.size(values)) for name, values in x.items()}
+    solve_transposed = partial(solve_linear, equations, u, x, transposed=True)
+    return gradient(equations, lambda *_: (c, explicit), u, x, solve_transposed)
+
+
+def integrator(problem: DiscreteProblem, functional: Derivatives) -> Integrator:
+    """Return what assembles a functional with DOLFINx, for each row of u and of x. Collective."""
+    weak = problem.weak
+    compiled = compile_form(pin_degrees(functional.form))
+
+    def assemble(u: np.ndarray, x: dict[str, np.ndarray]) -> np.ndarray:
+        values = np.empty(len(u))
+        with weak.lock:
+            for row, state in enumerate(u):
+                weak.assign({name: rows[row] for name, rows in x.items()}, state)
+                values[row] = fem.assemble_scalar(compiled)
+        return problem.ranks.add(values)
+
+    return assemble
+
+
 def solve_linear(
     equations: Equations, u: np.ndarray, x: Sample, rhs: np.ndarray, transposed: bool
 ) -> np.ndarray:
@@ -116,6 +143,7 @@ def _solvers(
 ) -> Generator[Callable[[np.ndarray], np.ndarray]]:
     """Yield a function that solves with the Jacobian for each linear solver, the best first."""
     jacobian, constraints = equations.jacobian(u, x), equations.problem.constraints
+    equations.cycles += step_cycles(equations)
     if null_space_fault(equations):
         return
     matrix = jacobian.transpose(PETSc.Mat()) if transposed else jacobian.copy()

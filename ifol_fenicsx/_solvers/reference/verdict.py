@@ -36,11 +36,17 @@ class Judge:
         equations: The equations.
         ksp: The linear solver, with its matrix.
         residual: Writes the residual of a state to a vector, scaled as the matrix is.
+        centred: As in `StoppingRule`.
     """
 
     def __init__(
-        self, equations: Equations, ksp: PETSc.KSP, residual: Callable[[PETSc.Vec, PETSc.Vec], None]
+        self,
+        equations: Equations,
+        ksp: PETSc.KSP,
+        residual: Callable[[PETSc.Vec, PETSc.Vec], None],
+        centred: bool,
     ) -> None:
+        self._centred = centred
         self._equations, self._ksp, self._residual = equations, ksp, residual
         self._matrix = ksp.getOperators()[0]
 
@@ -54,9 +60,12 @@ class Judge:
             self._ksp.solve(residual, step)
             steps, sizes = equations.norms(step.array_r), equations.norms(u.array_r)
             suspects = convergence.may_be_zero(steps, 0 * steps if once else previous, sizes)
+            fraction = self._centring(u, steps, sizes, rtol)
             if suspects.any():
-                sizes = convergence.field_scales(steps, sizes, suspects, self._couplings())
-            error = float(convergence.relative_error(steps, sizes))
+                scales = convergence.field_scales(steps, sizes, suspects, self._couplings())
+                fraction = np.where(scales > sizes, 1.0, fraction)
+                sizes = scales
+            error = float(convergence.relative_error(steps, fraction * sizes))
             if once or not np.isfinite(steps).all():
                 return Verdict(error, False, True)
             stalled = number > 0 and convergence.contraction(steps, previous, sizes) > 0.5
@@ -83,6 +92,17 @@ class Judge:
             self._ksp.solve(equations.vector(noise * self._bound(vector.array_r)), vector)
         growth = convergence.relative_error(equations.norms(vector.array_r), before)
         return bool(growth * np.finfo(np.float64).eps < convergence.SINGULAR)
+
+    def _centring(
+        self, u: PETSc.Vec, steps: np.ndarray, sizes: np.ndarray, rtol: float
+    ) -> np.ndarray:
+        """Return the fraction of each field's norm that its error is relative to."""
+        if not self._centred:
+            return np.ones_like(sizes)
+        equations = self._equations
+        state = equations.problem.constraints.prolong(equations.ghosted(u.array_r))
+        variations = equations.norms(equations.norms.centred(state))
+        return convergence.centring(steps, sizes, variations, rtol)
 
     def _model_holds(self, u: PETSc.Vec, step: PETSc.Vec, residual: PETSc.Vec) -> bool:
         if self._equations.weak.linear:
