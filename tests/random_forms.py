@@ -1,6 +1,7 @@
 """A seeded generator of small, well-posed problems.
 
-Each is a coercive linear form plus monotone terms, so that it has exactly one solution.
+Each is a coercive linear form plus monotone terms, so that it has exactly one solution. A third
+have none of those and are stated as a == L, and some leave their quadrature degrees to UFL.
 """
 
 from dataclasses import dataclass
@@ -32,9 +33,13 @@ NONLINEARITIES = (
 
 @dataclass
 class Case:
-    """The arguments of a Problem, each field's dofs, and each dof's unit."""
+    """The arguments of a Problem, each field's dofs, and each dof's unit.
+
+    The residual is the sum of `sides`, each of which DOLFINx would compile by itself.
+    """
 
     form: ufl.Form
+    sides: list
     unknown: fem.Function
     bcs: list
     inputs: dict
@@ -50,20 +55,29 @@ def random_case(seed):
     mixed = len(elements) > 1
     W = fem.functionspace(msh, basix.ufl.mixed_element(elements) if mixed else elements[0])
     w, test = fem.Function(W), ufl.TestFunction(W)
-    parts = list(zip(ufl.split(w), ufl.split(test), strict=True)) if mixed else [(w, test)]
+    linear, estimated = seed % 3 == 1, seed % 4 < 2 and cell != "hexahedron"
+    trial = ufl.TrialFunction(W) if linear else w
+    parts = list(zip(ufl.split(trial), ufl.split(test), strict=True)) if mixed else [(trial, test)]
     units, weights = 10 ** rng.uniform(-9, 12, (2, len(parts)))
     degree = 2 * max(element.embedded_superdegree for element in elements)
 
     def measure(name, *ids):
+        if estimated and rng.random() < 0.5:
+            return measures[name](*ids)
         return measures[name](*ids, degree=degree + int(rng.choice([0, 2])))
 
     k = fem.Function(fem.functionspace(msh, [("DG", 0), ("P", 1)][rng.integers(2)]))
     f = fem.Constant(msh, 0.0)
+    # Stiffness needs more than one point, so only a load that stands apart from it has fewer.
+    points = basix.ufl.quadrature_element(cell, degree=1 if linear else degree + 1)
+    q = fem.Function(fem.functionspace(msh, points))
     inputs = {
         "k": (k, lambda rng: weights[0] * 10 ** rng.uniform(-1, 1, len(k.x.array))),
         "f": (f, ifol.uniform(units[0], 5 * units[0])),
+        "q": (q, lambda rng: rng.uniform(-1, 1, len(q.x.array))),
     }
-    case = Case(0, w, [], inputs, [], np.zeros(len(w.x.array)))
+    case = Case(0, [], w, [], inputs, [], np.zeros(len(w.x.array)))
+    left_side = right_side = 0
     x, normal = ufl.SpatialCoordinate(msh) / length, ufl.FacetNormal(msh)
     for number, (u, v) in enumerate(parts):
         s, weight = u / units[number], weights[number]
@@ -71,19 +85,22 @@ def random_case(seed):
         stiffness = k / weights[0] * length**2 * ufl.inner(derivative(s), derivative(v))
         terms = (stiffness + ufl.inner(s, v)) * measure("dx")
         a, b = (s[0], v[0]) if s.ufl_shape else (s, v)
-        terms -= f / units[0] * (1 + ufl.sin(3 * x[0])) * b * measure("dx", (1, 2))
+        loads = f / units[0] * (1 + ufl.sin(3 * x[0])) * b * measure("dx", (1, 2))
+        loads += q * b * measure("dx", *[(), (), (2,)][rng.integers(3)])
         for choice in rng.choice(len(NONLINEARITIES), 2, replace=False):
             name, ids = [("dx", ()), ("dx", (1,)), ("ds", ()), ("ds", (2,))][rng.integers(4)]
-            terms += NONLINEARITIES[choice](a) * b * length ** (name == "ds") * measure(name, *ids)
+            reaction = a if linear else NONLINEARITIES[choice](a)
+            terms += reaction * b * length ** (name == "ds") * measure(name, *ids)
         if rng.random() < 0.5 and derivative is ufl.grad:
             terms += 0.2 * length * a.dx(0) * b * measure("dx")
         if rng.random() < 0.5:
-            terms += length * normal[0] * b * measure("ds", 2)
+            loads -= length * normal[0] * b * measure("ds", 2)
         if space == "discontinuous" or derivative is not ufl.grad:
             terms += length * ufl.inner(ufl.jump(s), ufl.jump(v)) * ufl.dS(degree=degree)
         if number:
             terms -= parts[0][0][0] / units[0] * b * measure("dx")
-        case.form += weight * terms
+        left_side += weight * terms
+        right_side += weight * loads
 
         V = W.sub(number) if mixed else W
         case.fields.append(V.collapse()[1][0] if mixed else np.arange(len(w.x.array)))
@@ -92,6 +109,11 @@ def random_case(seed):
         case.sizes[case.fields[-1]] = unit = units[number] * length**power
         if space != "discontinuous":
             add_condition(case, rng, V, left, unit)
+    if linear:
+        case.form, case.sides = left_side == right_side, [ufl.action(left_side, w), -right_side]
+    else:
+        case.form = left_side - right_side
+        case.sides = [case.form]
     return case
 
 

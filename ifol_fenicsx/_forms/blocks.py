@@ -18,6 +18,7 @@ from ufl.algorithms.apply_restrictions import apply_restrictions
 
 from ifol_fenicsx._forms import functions
 from ifol_fenicsx._forms.fields import StackedSpace, cell_dofs
+from ifol_fenicsx._forms.quadrature import polyset_of
 
 # An MPI tag for finding out which ranks hold a rank's dofs as ghosts.
 _TAG = 1729
@@ -120,6 +121,16 @@ class Condition:
         whole[self.places] = block
 
 
+class _Stacked(basix.ufl._MixedElement):
+    """A mixed element that does not impose a quadrature block's rule on the others' terms."""
+
+    has_custom_quadrature = False
+
+    @property
+    def polyset_type(self) -> basix.PolysetType:
+        return polyset_of(self.sub_elements)
+
+
 def _with_sides(integral: ufl.Integral) -> ufl.Integral:
     """Give continuous Functions a side, which they need as parts of a discontinuous whole."""
     if integral.integral_type() != "interior_facet":
@@ -166,7 +177,7 @@ def _stacked_space(spaces: list[fem.FunctionSpace]) -> tuple[StackedSpace, list[
         msh.comm, int(owned.sum()), np.concatenate(ghosts), np.concatenate(owners), _TAG
     )
     table = np.hstack([each[cell_dofs(V)] for each, V in zip(places, spaces, strict=True)])
-    mixed = basix.ufl.mixed_element([_stand_in(V.ufl_element()) for V in spaces])
+    mixed = _Stacked([_stand_in(V.ufl_element()) for V in spaces])
     element = fem.finiteelement(msh.topology.cell_type, mixed, np.float64)._cpp_object
     layout = cpp.fem.create_element_dof_layout(element, [])
     cells = graph.adjacencylist(np.ascontiguousarray(table))._cpp_object

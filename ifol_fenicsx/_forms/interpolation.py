@@ -17,9 +17,10 @@ import ufl
 from dolfinx import fem
 from ufl.algorithms import extract_coefficients, extract_type
 
-from ifol_fenicsx._forms.fields import Field, cell_dofs, split_fields
+from ifol_fenicsx._forms.fields import Field, cell_dofs, leaves, split_fields
 from ifol_fenicsx._forms.functions import take
 from ifol_fenicsx._forms.pull_back import piola
+from ifol_fenicsx._forms.quadrature import explicit, same_rule
 from ifol_fenicsx._runtime.ranks import Ranks
 
 
@@ -79,7 +80,7 @@ def interpolation_forms(
 
 def quadrature_rules(expression: Any) -> list[tuple[np.ndarray, np.ndarray]]:
     """Return the points and weights of each quadrature Function in an expression."""
-    elements = (each.ufl_element() for each in extract_coefficients(expression))
+    elements = (e for each in extract_coefficients(expression) for e in leaves(each.ufl_element()))
     return [each.custom_quadrature() for each in elements if each.has_custom_quadrature]
 
 
@@ -116,8 +117,7 @@ def _rule(part: _Part, label: str) -> tuple[np.ndarray, np.ndarray]:
             points = element.basix_element.points
         weights = rules[0][1] if rules else np.ones(len(points))
     for rule in rules:
-        pairs = zip(rule, (points, weights), strict=True)
-        if not all(a.shape == b.shape and np.allclose(a, b, 0, 1e-12) for a, b in pairs):
+        if not same_rule(rule, (points, weights)):
             raise ValueError(
                 f"{label} uses a quadrature Function, which has no value at the points of this "
                 "input's element. Give both the same quadrature element."
@@ -138,8 +138,7 @@ def _point_values(
     integrand = ufl.dot(ufl.as_vector(components), ufl.TestFunction(like.function_space))
     if isinstance(integrand, ufl.classes.Zero):
         return None
-    # The degree only saves UFL its estimate. The points are the element's.
-    dx = ufl.dx(mesh, metadata={"quadrature_degree": 1})
+    dx = ufl.dx(mesh, metadata=explicit(points, weights))
     form = integrand / abs(ufl.JacobianDeterminant(mesh)) * dx
     # By cell, component and point, where each value is in the assembled vector.
     places = cell_dofs(like.function_space).reshape(-1, len(points), len(components)).swapaxes(1, 2)

@@ -19,7 +19,6 @@ from ufl.corealg.map_dag import map_expr_dag
 from ufl.corealg.multifunction import MultiFunction
 
 from ifol_fenicsx._forms.functions import take
-from ifol_fenicsx._forms.quadrature import pin_degrees
 
 # Quantities of the reference cell, which no motion changes.
 _REFERENCE = (
@@ -40,7 +39,11 @@ _POINTWISE = (
 
 
 class PullBack(MultiFunction):
-    """Rewrites forms and expressions for one displacement. Its handlers are named by UFL's rule."""
+    """Rewrites forms and expressions for one displacement. Its handlers are named by UFL's rule.
+
+    Attributes:
+        added_degree: How much higher an estimated quadrature degree would be on the moved mesh.
+    """
 
     def __init__(self, d: fem.Function) -> None:
         super().__init__()
@@ -50,15 +53,14 @@ class PullBack(MultiFunction):
         self._conormal = ufl.dot(ufl.FacetNormal(self._domain), self._inverse)
         degree, own = d.ufl_element().degree, self._domain.ufl_coordinate_element().degree
         self._affine = degree == 1 and self._domain.is_piecewise_linear_simplex_domain()
-        self._added_degree = len(d) * max(degree - own, 0)
+        self.added_degree = len(d) * max(degree - own, 0)
 
     def rewrite[T](self, expression: T) -> T:
-        """Pull back a form or an expression. A form keeps the rules that a moved mesh gives it."""
+        """Pull back an expression, or a form whose rules are pinned."""
         expanded = expand_derivatives(expression)
         if not isinstance(expanded, ufl.Form):
             return expand_derivatives(map_expr_dag(self, expanded))
-        integrals = pin_degrees(expanded, self._added_degree).integrals()
-        return expand_derivatives(ufl.Form(list(map(self._integral, integrals))))
+        return expand_derivatives(ufl.Form(list(map(self._integral, expanded.integrals()))))
 
     def to_interpolate(self, pulled_back: Any, element: Any) -> Any:
         """Return what to interpolate on the fixed mesh, to get a field's dofs on the moved one."""

@@ -72,17 +72,17 @@ class Region:
     """
 
     def __init__(
-        self, msh: mesh.Mesh, entities: np.ndarray, counted: np.ndarray, integral: Any, test: Any
+        self, msh: mesh.Mesh, entities: np.ndarray, counted: np.ndarray, integral: Any
     ) -> None:
         cell = msh.basix_cell()
         if entities.shape[1] == 1:
-            points, weights = rule(integral, cell, test)
+            points, weights = rule(integral, cell)
             self.sides = [Side(msh, entities[:, 0], None, points[None], weights[:, None] * counted)]
         else:
             shape, *others = set(basix.cell.subentity_types(cell)[-2])
             if others:
                 raise UnsupportedFormError(f"facet integrals on a {cell.name}")
-            points, weights = rule(integral, shape, test)
+            points, weights = rule(integral, shape)
             turned = _orientations(points, shape) if entities.shape[1] == 4 else points[None]
             corners = [basix.geometry(cell)[facet] for facet in basix.topology(cell)[-2]]
             sets = [x[0] + turned @ (x[1 : points.shape[1] + 1] - x[0]) for x in corners]

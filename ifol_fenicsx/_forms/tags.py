@@ -8,6 +8,7 @@ from dolfinx import fem, mesh
 from dolfinx.fem.forms import get_integration_domains
 
 from ifol_fenicsx._forms.functions import same_topology
+from ifol_fenicsx._forms.quadrature import subdomains
 from ifol_fenicsx._runtime.collective import together
 
 _MEASURES = ufl.measure.integral_type_to_measure_name
@@ -42,8 +43,7 @@ def combine_tags(form: ufl.Form, msh: mesh.Mesh) -> ufl.Form:
 
 
 def _ids(integral: ufl.Integral) -> list[int]:
-    ids = integral.subdomain_id()
-    return [i for i in (ids if isinstance(ids, tuple) else [ids]) if not isinstance(i, str)]
+    return [i for i in subdomains(integral) if not isinstance(i, str)]
 
 
 def _with(integral: ufl.Integral, ids: Any, tags: Any = None) -> ufl.Integral:

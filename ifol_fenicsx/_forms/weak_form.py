@@ -17,7 +17,8 @@ from ufl.corealg.traversal import cutoff_unique_post_traversal, unique_post_trav
 from ifol_fenicsx._forms.blocks import Blocks
 from ifol_fenicsx._forms.copies import Copies
 from ifol_fenicsx._forms.pull_back import PullBack
-from ifol_fenicsx._forms.quadrature import pad_single_points, pin_degrees
+from ifol_fenicsx._forms.quadrature import pin_rules
+from ifol_fenicsx._forms.separate import separate_rules
 from ifol_fenicsx._forms.tags import combine_tags
 from ifol_fenicsx._runtime import jit
 from ifol_fenicsx._runtime.collective import together
@@ -33,8 +34,8 @@ def values_of(coefficient: Coefficient) -> np.ndarray:
 
 
 def compile_form(form: ufl.Form) -> fem.Form:
-    """Compile a form with FFCx, optimised for this processor. Collective."""
-    return jit.form(pad_single_points(form))
+    """Compile a pinned form with FFCx, optimised for this processor. Collective."""
+    return jit.form(separate_rules(form))
 
 
 class WeakForm:
@@ -48,7 +49,7 @@ class WeakForm:
         geometry: The name of the input that displaces the mesh, if one does.
 
     Attributes:
-        residual: The residual on the fixed mesh, with derivatives expanded and degrees pinned.
+        residual: The residual on the fixed mesh, with derivatives expanded and rules pinned.
         u: The copy of the unknown.
         inputs: The copy of each input.
         lock: Held by whoever writes to the copies; JAX may call back from several threads.
@@ -72,7 +73,7 @@ class WeakForm:
         self._copies.freeze([*residual.coefficients(), *residual.constants()])
         self.u = self.copy_of(unknown)
         self.inputs = {name: self.copy_of(c) for name, c in inputs.items()}
-        self.residual = pin_degrees(self.adopt(residual))
+        self.residual = self.adopt(residual)
 
     def freeze(self, coefficients: Iterable[Coefficient]) -> None:
         """Keep the present values of those further coefficients that do not vary. Collective."""
@@ -86,25 +87,28 @@ class WeakForm:
         """Rewrite a user's form or expression on the copies and the fixed mesh. Collective.
 
         Args:
-            expression: The form or expression.
+            expression: The form, whose rules are then pinned, or the expression.
             space: The space that an expression is to be interpolated in.
         """
         if isinstance(expression, ufl.Form):
-            expression = combine_tags(expression, self.mesh)
+            added = self._pull_back.added_degree if self._pull_back else 0
+            expression = pin_rules(combine_tags(expression, self.mesh), added)
         if self._pull_back is not None:
             expression = self._pull_back.rewrite(expression)
             if space is not None:
                 expression = self._pull_back.to_interpolate(expression, space.ufl_element())
         if self._blocks is not None:
             expression = self._blocks.substitute(expression)
-        return self._copies.substitute(expand_derivatives(expression))
+        expression = self._copies.substitute(expand_derivatives(expression))
+        # A view has become a part of its Function, whose other parts may impose a rule.
+        return pin_rules(expression) if isinstance(expression, ufl.Form) else expression
 
     def functional(self, form: ufl.Form) -> fem.Form:
         """Compile a user's scalar form. The last few are kept, as a loop asks for them again."""
         for given, compiled in self._functionals:
             if given is form:
                 return compiled
-        self._functionals.append((form, compile_form(pin_degrees(self.adopt(form)))))
+        self._functionals.append((form, compile_form(self.adopt(form))))
         return self._functionals[-1][1]
 
     def varies(self, coefficient: Coefficient) -> bool:
@@ -191,7 +195,7 @@ class WeakForm:
                 for node in found
                 if self.u in extract_coefficients(node)
             ]
-        return ufl.Form(integrals)
+        return pin_rules(ufl.Form(integrals))
 
     def differentiable(self, form: ufl.Form) -> ufl.Form:
         """Rewrite a pinned form on the copies in terms of `functions`."""

@@ -15,7 +15,6 @@ from dolfinx import fem
 from ufl.algorithms import expand_derivatives
 from ufl.algorithms.analysis import has_type
 
-from ifol_fenicsx._forms.quadrature import pin_degrees
 from ifol_fenicsx._forms.weak_form import compile_form
 from ifol_fenicsx._operator import signature
 from ifol_fenicsx._operator.drafter import Drafter
@@ -119,7 +118,7 @@ class Sampler:
 
     def _compile(self, functional: Derivatives, some: Batch) -> Functional:
         """Return the quickest way to a functional's values: a dot product, C lanes, or FFCx."""
-        weak, ranks, form = self.problem.weak, self.problem.ranks, pin_degrees(functional.form)
+        weak, ranks, form = self.problem.weak, self.problem.ranks, functional.form
         slope = expand_derivatives(ufl.derivative(form, weak.u))
         used = {*form.coefficients(), *form.constants()} - {weak.u} | {*slope.coefficients()}
         # A step function has no slope, and is not linear for all that.

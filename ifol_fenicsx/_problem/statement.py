@@ -10,7 +10,7 @@ from ufl.equation import Equation
 
 from ifol_fenicsx._forms.blocks import Blocks
 from ifol_fenicsx._forms.functions import shares_values
-from ifol_fenicsx._forms.quadrature import pin_degrees
+from ifol_fenicsx._forms.quadrature import pin_rules
 from ifol_fenicsx._problem import checks
 
 _EIGENPROBLEM = (
@@ -51,6 +51,8 @@ def restate(form: Any, unknown: Any) -> Statement:
     blocks = Blocks(unknowns) if len(unknowns) > 1 else None
     whole = blocks.whole if blocks else unknowns[0]
     if isinstance(form, ufl.Form) and not (form.arguments() and (several or _has_parts(form))):
+        if blocks and any(each.ufl_element().has_custom_quadrature for each in unknowns):
+            form = pin_rules(form)
         return Statement(blocks.substitute(form) if blocks else form, whole, blocks, written)
 
     test = ufl.TestFunction(whole.function_space)
@@ -135,8 +137,8 @@ def _terms(side: Any, unknowns: list[Any], tests: list[Any]) -> Iterator[tuple[i
             rows.append(number)
         if not rows:
             raise ValueError("Each form in a list needs a test function. An energy is one form.")
-        # DOLFINx estimates a degree for each block by itself.
-        yield rows[0], ufl.replace(pin_degrees(form), mapping)
+        # DOLFINx chooses the rules of each block by itself.
+        yield rows[0], ufl.replace(pin_rules(form), mapping)
 
 
 def _block_of(argument: ufl.Argument, number: int | None, unknowns: list[fem.Function]) -> int:

@@ -11,6 +11,7 @@ import pytest
 import scipy.linalg
 import ufl
 from dolfinx import fem
+from ffcx.analysis import analyze_ufl_objects
 from random_forms import random_case
 from support import assign, first
 
@@ -20,23 +21,52 @@ RTOL = 1e-7
 dense = jax.jit(lambda matrix: matrix.todense())
 
 
+def by_measure(form):
+    """The terms of each degree by themselves, as FFCx mistakes a one-point rule beside another."""
+    groups = {}
+    for integral in form.integrals():
+        groups.setdefault(str(integral.metadata()), []).append(integral)
+    return [ufl.Form(each) for each in groups.values()]
+
+
+def with_ffcx_rules(form):
+    """The same terms, each with the rule that FFCx has found for it."""
+    (data,) = analyze_ufl_objects([form], np.float64).form_data
+    rules = {
+        (each.integral_type, number): each.integrals[0].metadata()
+        for each in data.integral_data
+        for number in each.subdomain_id
+    }
+    terms = []
+    for integral in form.integrals():
+        for number in np.atleast_1d(integral.subdomain_id()).tolist():
+            rule = rules[integral.integral_type(), {"everywhere": "otherwise"}.get(number, number)]
+            terms.append(integral.reconstruct(subdomain_id=number, metadata=rule))
+    return ufl.Form(terms)
+
+
 class Plain:
     """DOLFINx's own assembly of a problem's objects, and Newton's method with dense matrices."""
 
     def __init__(self, case):
         self.case, self.u = case, case.unknown.x.array
-        self.F, self.J = fem.form([case.form, ufl.derivative(case.form, case.unknown)])
+        forms = [form for side in case.sides for form in by_measure(side)]
+        varying = [with_ffcx_rules(form) for form in forms if case.unknown in form.coefficients()]
+        self.F, self.J = (
+            fem.form(forms),
+            fem.form([ufl.derivative(f, case.unknown) for f in varying]),
+        )
         self.free = np.ones(len(self.u), bool)
         for bc in case.bcs:
             self.free[bc.dof_indices()[0]] = False
 
     def residual(self, u):
         self.u[:] = u
-        return self.free * fem.assemble_vector(self.F).array
+        return self.free * sum(fem.assemble_vector(F).array for F in self.F)
 
     def jacobian(self, u):
         self.u[:] = u
-        return fem.assemble_matrix(self.J).to_dense()[np.ix_(self.free, self.free)]
+        return sum(fem.assemble_matrix(J).to_dense() for J in self.J)[np.ix_(self.free, self.free)]
 
     def solve(self):
         u, sizes = np.zeros(len(self.u)), self.case.sizes

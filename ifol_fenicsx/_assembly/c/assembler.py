@@ -14,7 +14,6 @@ from ifol_fenicsx._assembly.jax.generate import generate_kernels
 from ifol_fenicsx._assembly.jax.kernels import Kernel
 from ifol_fenicsx._assembly.layout import Layout
 from ifol_fenicsx._assembly.protocol import Arrays, Gradients
-from ifol_fenicsx._forms.quadrature import pin_degrees
 from ifol_fenicsx._forms.weak_form import WeakForm, values_of
 
 # The processor cycles of one of a kernel's vector operations, with its share of loads and stores.
@@ -42,7 +41,7 @@ class CAssembler:
         if not logarithms.empty():
             negative = [
                 each.reconstruct(ufl.conditional(each.integrand().ufl_operands[0] < 0, 1.0, 0.0))
-                for each in pin_degrees(logarithms).integrals()
+                for each in logarithms.integrals()
             ]
             self.inverted = self.compile(ufl.Form(negative), weak.inputs)
 
@@ -72,7 +71,7 @@ class CAssembler:
 
     def integrator(self, form: ufl.Form) -> Callable[..., np.ndarray]:
         """Return what gives a functional's value for each row of u and of the inputs x."""
-        compiled = self.compile(pin_degrees(form), dict(self._weak.inputs))
+        compiled = self.compile(form, dict(self._weak.inputs))
         lanes, names = Lanes.filling(np.float64), sorted(filter(None, compiled.reads("value")))
         compiled.library("value", lanes)
 
@@ -104,7 +103,7 @@ class CAssembler:
         others = [*form.coefficients(), *form.constants()]
         others = [c for c in others if c not in {self._weak.u, *inputs.values()}]
         live = {f"{'_' * max(map(len, inputs), default=0)}{i}": c for i, c in enumerate(others)}
-        compiled = self.compile(pin_degrees(form), inputs | live)
+        compiled = self.compile(form, inputs | live)
 
         def differentiate(arrays: Arrays) -> Gradients:
             x = dict(arrays.x)

@@ -31,7 +31,7 @@ def generate(form: ufl.Form, u: fem.Function, inputs: Mapping[str, Any]) -> Gene
 
 
 def generate_kernels(form: ufl.Form, u: fem.Function, inputs: Mapping[str, Any]) -> list[Kernel]:
-    """Generate a kernel for each integral of a form whose degrees are pinned. Collective.
+    """Generate a kernel for each integral of a form whose rules are pinned. Collective.
 
     Args:
         form: A residual, or a functional, whose kernels have the one flux None.
@@ -58,10 +58,7 @@ def generate_kernels(form: ufl.Form, u: fem.Function, inputs: Mapping[str, Any])
         for integral in data.integrals:
             number = next(numbers)
             dofs = V.element.space_dimension * (2 if kind == "interior_facet" else 1)
-            regions = (
-                Region(V.mesh, *chunk, integral, V.ufl_element())
-                for chunk in _chunks(entities, dofs)
-            )
+            regions = (Region(V.mesh, *chunk, integral) for chunk in _chunks(entities, dofs))
             chunks = [_Generator(r, names, fields).kernel(integral.integrand(), V) for r in regions]
             if len(entities):
                 kernel = jax.tree.map(_stack, *chunks)

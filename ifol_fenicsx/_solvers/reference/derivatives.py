@@ -9,12 +9,11 @@ import ufl
 from dolfinx import fem
 from ufl.algorithms import expand_derivatives
 
-from ifol_fenicsx._forms.quadrature import pin_degrees
 from ifol_fenicsx._forms.weak_form import WeakForm, compile_form
 
 
 class Derivatives:
-    """Differentiates a scalar form, written on a weak form's copies, in the unknown and inputs.
+    """Differentiates a pinned scalar form on a weak form's copies, in the unknown and inputs.
 
     Attributes:
         form: The form.
@@ -28,7 +27,7 @@ class Derivatives:
     @cached_property
     def _forms(self) -> list[tuple[int, fem.Form | None]]:
         weak, forms = self._weak, []
-        form = weak.differentiable(pin_degrees(self.form))
+        form = weak.differentiable(self.form)
         for function in (weak.u, *weak.functions.values()):
             derivative = expand_derivatives(ufl.derivative(form, function))
             compiled = None if derivative.empty() else compile_form(derivative)

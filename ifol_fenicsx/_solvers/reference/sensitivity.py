@@ -10,7 +10,6 @@ import ufl
 from dolfinx import fem, la
 from petsc4py import PETSc
 
-from ifol_fenicsx._forms.quadrature import pin_degrees
 from ifol_fenicsx._forms.weak_form import compile_form
 from ifol_fenicsx._problem.checks import check_functional
 from ifol_fenicsx._problem.discrete import DiscreteProblem
@@ -114,7 +113,7 @@ def pull_back(equations: Equations, u: np.ndarray, x: Sample, c: np.ndarray) -> 
 def integrator(problem: DiscreteProblem, functional: Derivatives) -> Integrator:
     """Return what assembles a functional with DOLFINx, for each row of u and of x. Collective."""
     weak = problem.weak
-    compiled = compile_form(pin_degrees(functional.form))
+    compiled = compile_form(functional.form)
 
     def assemble(u: np.ndarray, x: dict[str, np.ndarray]) -> np.ndarray:
         values = np.empty(len(u))
