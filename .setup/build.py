@@ -4,7 +4,6 @@ The first that applies is built: `.venv.host`, a layer over a Python that has DO
 `.venv.conda`, from conda-forge; `.venv`, with a third party's wheel of DOLFINx.
 """
 
-import fcntl
 import hashlib
 import os
 import re
@@ -15,6 +14,7 @@ import sys
 import tomllib
 from pathlib import Path
 
+from exclusive import exclusive
 from machine import Host, SetupError, find_hosts, missing_from_python, missing_from_system
 
 ROOT = Path(__file__).resolve().parents[1]
@@ -200,13 +200,7 @@ def main() -> int:
     for number in (signal.SIGHUP, signal.SIGTERM):
         signal.signal(number, lambda number, _: sys.exit(128 + number))
     try:
-        with open(ROOT / ".venv.lock", "a") as lock:
-            os.set_inheritable(lock.fileno(), True)
-            try:
-                fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
-            except BlockingIOError:
-                say("waiting for another ./run to finish with the environment")
-                fcntl.flock(lock, fcntl.LOCK_EX)
+        with exclusive(ROOT / ".venv.lock", say):
             prepare(*sys.argv[1:])
     except subprocess.CalledProcessError as error:
         say(f"this step failed, for the reason above: {' '.join(map(str, error.cmd))}")

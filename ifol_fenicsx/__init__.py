@@ -4,7 +4,7 @@ import typing as _typing
 
 from ifol_fenicsx._runtime import imports as _imports
 
-with _imports.without_collection(freeze=True):
+with _imports.without_collection():
     # This loads MPI and DOLFINx, in that order.
     from ifol_fenicsx._runtime import environment as _environment  # noqa: F401
 
@@ -24,7 +24,7 @@ with _imports.without_collection(freeze=True):
     )
     from ifol_fenicsx._problem.problem import Problem
     from ifol_fenicsx._problem.problem_file import problem_file
-    from ifol_fenicsx._runtime import cores as _cores
+    from ifol_fenicsx._runtime import job as _job
     from ifol_fenicsx._solvers.morph import Morph
     from ifol_fenicsx._solvers.solution import Solution, SolveError
     from ifol_fenicsx._solvers.solve import adjoint_gradient, rollout, solve
@@ -67,4 +67,4 @@ __all__ = [
     "write_fields",
 ]
 
-_cores.join_ranks()
+_job.join()

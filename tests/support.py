@@ -1,8 +1,10 @@
 """Small problems, plain DOLFINx answers, and child processes."""
 
 import os
+import resource
 import subprocess
 import sys
+from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
 from unittest import mock
@@ -85,6 +87,17 @@ def poisson(n=6, *, degree=1, held=True, backend="auto", comm=MPI.COMM_WORLD):
     left = fem.locate_dofs_geometrical(V, lambda x: np.isclose(x[0], 0))
     inputs["g"] = g, ifol.normal(0.0, 1.0)
     return ifol.Problem(F, u, bcs=[fem.dirichletbc(g, left, V)], inputs=inputs, backend=backend)
+
+
+@contextmanager
+def files_up_to(size):
+    """Stand in for a full disk: no file of this process or its children grows past a size."""
+    before = resource.getrlimit(resource.RLIMIT_FSIZE)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (size, before[1]))
+    try:
+        yield
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, before)
 
 
 def environment(**changes):

@@ -81,14 +81,14 @@ def test_an_unusable_dolfinx_is_named_by_the_library_and_the_command(case, tmp_p
     assert result.stderr == last_line.replace("ImportError", "ifol", 1) + "\n"
 
 
-def test_importing_changes_no_jax_setting_and_loads_no_gmsh():
+def test_importing_changes_no_jax_setting_freezes_nothing_and_loads_no_gmsh():
     code = (
-        "import sys, jax; before = dict(jax.config.values); import ifol_fenicsx;"
+        "import gc, sys, jax; before = dict(jax.config.values); import ifol_fenicsx;"
         "print([name for name in before if jax.config.values[name] != before[name]],"
-        "'gmsh' in sys.modules)"
+        "'gmsh' in sys.modules, any(each is sys.path for each in gc.get_objects()))"
     )
     result = execute(sys.executable, "-c", code, cwd=ROOT, env=dict(os.environ))
-    assert result.stdout == "[] False\n", result.stderr
+    assert result.stdout == "[] False True\n", result.stderr
 
 
 @pytest.mark.parametrize(
@@ -266,6 +266,31 @@ def test_a_signal_ends_the_build_and_a_waiting_run_does_it_again(checkout):
     with pytest.raises(ProcessLookupError):
         os.kill(builder, 0)
     assert checkout.builds() == 2
+
+
+NO_FLOCK = """
+import errno, fcntl, exclusive as lock
+
+def refuse(*_):
+    raise OSError(errno.ENOSYS, "Function not implemented")
+
+fcntl.flock, lock._BEAT_SECONDS, lock._STILL_SECONDS = refuse, 0.05, 1.0
+"""
+
+
+def test_without_flock_runs_still_take_turns_and_outlive_a_killed_one(checkout):
+    build = checkout.root / ".setup" / "build.py"
+    build.write_text(build.read_text().replace(FAKE_STEPS, FAKE_STEPS + NO_FLOCK))
+    with checkout.start(*WHICH, HANG="1") as first:
+        builder = int(next(line for line in first.stderr if "hanging" in line).split()[1])
+        with checkout.start(*WHICH) as second:
+            assert "waiting" in second.stderr.readline()
+            with pytest.raises(subprocess.TimeoutExpired):
+                second.wait(timeout=1.5)
+            os.kill(builder, signal.SIGKILL)
+            assert second.stdout.read() == ".venv\n"
+    assert checkout.builds() == 2
+    assert not (checkout.root / ".venv.lock.held").exists()
 
 
 def test_run_names_a_missing_python(checkout):

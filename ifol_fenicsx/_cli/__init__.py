@@ -1,5 +1,6 @@
 """The `ifol` command."""
 
+import os
 import signal
 import sys
 import traceback
@@ -12,7 +13,7 @@ from mpi4py import MPI
 
 from ifol_fenicsx._cli.guard import check_outputs
 from ifol_fenicsx._cli.parser import make_parser
-from ifol_fenicsx._runtime.cores import end_job
+from ifol_fenicsx._runtime.job import end_job
 from ifol_fenicsx._solvers.solution import SolveError
 
 _MISTAKES = ValueError, TypeError, OSError, ImportError, SolveError, MemoryError
@@ -20,6 +21,19 @@ _MISTAKES = ValueError, TypeError, OSError, ImportError, SolveError, MemoryError
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run one command, and return its exit status."""
+    try:
+        try:
+            return _run(argv)
+        finally:
+            print(end="", flush=True)
+    except BrokenPipeError:
+        # The reader has gone, as `head` does. Python would complain again when it flushes at exit.
+        for stream in (1, 2):
+            os.dup2(os.open(os.devnull, os.O_WRONLY), stream)
+        return 128 + signal.SIGPIPE
+
+
+def _run(argv: Sequence[str] | None) -> int:
     arguments = make_parser().parse_args(argv)
     with warnings.catch_warnings():
         warnings.showwarning = _show_warning
@@ -28,6 +42,8 @@ def main(argv: Sequence[str] | None = None) -> int:
             return arguments.command(arguments) or 0
         except KeyboardInterrupt:
             return 128 + signal.SIGINT
+        except BrokenPipeError:
+            raise
         except Exception as error:
             place = _place(error, getattr(arguments, "problem", ""))
             if arguments.traceback or not (place or isinstance(error, _MISTAKES)):

@@ -25,7 +25,6 @@ from ifol_fenicsx._operator.sampler import Sampler
 from ifol_fenicsx._problem.inputs import Batch
 from ifol_fenicsx._problem.problem import Problem, discretisation
 from ifol_fenicsx._runtime.arguments import check_count, check_positive
-from ifol_fenicsx._runtime.compilations import kept_compilations
 from ifol_fenicsx._runtime.pytree import precision
 from ifol_fenicsx._solvers import implicit
 from ifol_fenicsx._solvers.convergence import StoppingRule
@@ -69,7 +68,6 @@ class Operator:
         self._ansatz, self._strategy = ansatz, stored.strategy
         self._solvers: dict[Any, implicit.Function] = {}
 
-    @kept_compilations()
     def draft(self, x: Mapping[str, Any]) -> jax.Array:
         """Answer with no finite element work, shape ([batch,] dofs). Dirichlet values are exact.
 
@@ -82,7 +80,6 @@ class Operator:
         batch = self._discrete.check(x)
         return self._checked(self._drafter(batch), batch, solved=False)
 
-    @kept_compilations()
     def predict(
         self, x: Mapping[str, Any], *, project: bool = True, rtol: float | None = None
     ) -> jax.Array:
@@ -106,7 +103,6 @@ class Operator:
             return implicit.over(*self._solver(rtol, None, batch))
         return jnp.asarray(self.solve(x, rtol=rtol).u)
 
-    @kept_compilations()
     def solve(
         self,
         x: Mapping[str, Any],
@@ -134,7 +130,6 @@ class Operator:
         """
         return self._corrector(rtol, None, progress).solve(x, guess, throw)
 
-    @kept_compilations()
     def estimate(self, x: Mapping[str, Any]) -> np.ndarray:
         """Estimate the relative error of `predict(x)`, shape ([batch],), with no reference solve.
 
@@ -151,7 +146,6 @@ class Operator:
         errors = np.where(usable & ~np.isnan(errors), errors, np.inf)
         return errors[0] if batch.size is None else errors
 
-    @kept_compilations()
     def rollout(
         self,
         x: Mapping[str, Any],
@@ -197,7 +191,6 @@ class Operator:
             return (u, {n: jnp.asarray(a) for n, a in found.states.items()}) if states else u
         return split_rows(problem, rows) if states else rows
 
-    @kept_compilations()
     def gradient(self, J: Any, x: Mapping[str, Any], *, rtol: float | None = None) -> Any:
         """Differentiate a functional of the solution in every input.
 
@@ -212,7 +205,6 @@ class Operator:
         """
         return gradients(self._corrector(_ROUGH_GRADIENT if rtol is None else rtol), J, x)
 
-    @kept_compilations()
     def expectation(
         self,
         J: Any = None,
@@ -386,13 +378,13 @@ class Operator:
             first, *others = faults
             more = f", as is that for {len(others)} more" * bool(others)
             message = f"The answer for sample {first} is NaN{more}: {faults[first]}."
-            warnings.warn(message, stacklevel=4)
+            warnings.warn(message, stacklevel=3)
             return u.at[... if batch.size is None else np.array(list(faults))].set(np.nan)
         if solved and not is_traced(u) and not np.isfinite(u).all():
             warnings.warn(
                 "A prediction is NaN, as no solution was found for its inputs. op.solve tries "
                 "every solver on such a sample, and says why if they all fail.",
-                stacklevel=4,
+                stacklevel=3,
             )
         return u
 

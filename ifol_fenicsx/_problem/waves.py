@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 
 from ifol_fenicsx._assembly.c.lanes import Lanes, bind
-from ifol_fenicsx._runtime.compiler import CompilerError
 
 
 def sum_waves(
@@ -29,7 +28,7 @@ def sum_waves(
 
 @cache
 def _compiled() -> tuple[Lanes, Any] | None:
-    with suppress(CompilerError):
+    with suppress(OSError):
         lanes, source = Lanes.filling(np.float64), Path(__file__).with_suffix(".c")
         return lanes, lanes.compile(f'#include "{source.name}"\n', [source]).sum_waves
     return None

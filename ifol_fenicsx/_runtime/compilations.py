@@ -1,62 +1,147 @@
-"""Keeping what XLA compiles for an operator on disk, with JAX's settings left as they were."""
+"""`jax.jit` that keeps what XLA compiles on disk, and changes no setting of JAX's.
 
+JAX's own persistent cache is one switch for the whole process. So functions are compiled ahead of
+time here, and each executable is stored under a hash of all that went into it.
+"""
+
+import hashlib
+import inspect
 import os
+import re
 import threading
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
-from functools import cache
+import time
+from collections.abc import Callable, Hashable
+from contextlib import suppress
+from functools import partial, update_wrapper
 from pathlib import Path
+from typing import Any
 
 import jax
-from jax.experimental.compilation_cache.compilation_cache import reset_cache
+import jaxlib
+import numpy as np
+from jax.experimental import serialize_executable
+from jax.stages import Compiled, Lowered
+from jaxlib.mlir.ir import SymbolTable
 
+from ifol_fenicsx._runtime import cache
 from ifol_fenicsx._runtime.environment import processor_tag
 
-_KEPT_FILES = 200
-# JAX keeps only what took a second to compile, and a draft takes about half of one.
-_LEAST, _WORTH_KEEPING = "jax_persistent_cache_min_compile_time_secs", 0.2
-# For a GPU, XLA keeps a small file for each kernel that it has tuned, in a subfolder.
-_KEPT_TUNINGS = 10_000
-
-_lock = threading.Lock()
+# The seconds of compiling that are worth a file. A draft takes about half of one.
+_WORTH_KEEPING = 0.2
+_KEPT_IN_MEMORY = 128
+# The settings that reach XLA by another way than the program's text.
+_OPTIONS = re.compile("optimization|fitting")
 
 
-@contextmanager
-def kept_compilations() -> Iterator[None]:
-    """Switch JAX's persistent cache on for a while, unless the user has a cache already."""
-    with _lock:
-        ours = jax.config.values["jax_compilation_cache_dir"] is None and _folder() is not None
-        least = jax.config.values[_LEAST]
-        if ours:
-            _use(_folder(), min(least, _WORTH_KEEPING))
-    try:
-        yield
-    finally:
-        if ours:
-            with _lock:
-                _use(None, least)
+class KeptFunction[R]:
+    """A compiled function. Under a transformation, or on chosen devices, it is a plain `jax.jit`.
+
+    Attributes:
+        jitted: That plain function.
+    """
+
+    def __init__(self, function: Callable[..., R], static: tuple[str, ...] = ()) -> None:
+        update_wrapper(self, function)
+        # Without its unused arguments, a program's text would not say which ones it reads.
+        self.jitted = jax.jit(function, static_argnames=static, keep_unused=True)
+        names = list(inspect.signature(function).parameters)
+        self._static = {*static, *map(names.index, static)}
+        self._compiled: dict[Hashable, Compiled] = {}
+        self._lock = threading.RLock()
+
+    def __call__(self, *args: Any, **kwargs: Any) -> R:
+        """Call the function, from any thread."""
+        arrays, named, key = self._parts(args, kwargs)
+        if key is None:
+            return self.jitted(*args, **kwargs)
+        compiled = self._compiled.get(key)
+        if compiled is None:
+            with self._lock:
+                compiled = self._compiled.get(key) or self.compiler(*args, **kwargs)()
+                self._compiled[key] = compiled
+                if len(self._compiled) > _KEPT_IN_MEMORY:
+                    del self._compiled[next(iter(self._compiled))]
+        return compiled(*arrays, **named)
+
+    def compiler(self, *args: Any, **kwargs: Any) -> Callable[[], Compiled]:
+        """Lower the function now, and return the call that compiles it, on any thread."""
+        lowered = self.jitted.lower(*args, **kwargs)
+        *_, key = self._parts(args, kwargs)
+        return lowered.compile if key is None else partial(_load_or_compile, lowered)
+
+    def _parts(
+        self, args: tuple[Any, ...], kwargs: dict[str, Any]
+    ) -> tuple[list[Any], dict[str, Any], Hashable]:
+        """Return the arguments that are not static, and what selects an executable for a call."""
+        arrays = [each for place, each in enumerate(args) if place not in self._static]
+        named = {name: each for name, each in kwargs.items() if name not in self._static}
+        static = (item for item in (*enumerate(args), *kwargs.items()) if item[0] in self._static)
+        types = _types((arrays, named))
+        return arrays, named, None if types is None else (types, *static)
 
 
-def _use(folder: str | None, least: float) -> None:
-    jax.config.update(_LEAST, least)
-    jax.config.update("jax_compilation_cache_dir", folder)
-    reset_cache()
+def kept_jit[R](*static: str) -> Callable[[Callable[..., R]], KeptFunction[R]]:
+    """Decorate a function as `jax.jit` would, given the names of its static arguments."""
+    return partial(KeptFunction, static=static)
 
 
-@cache
-def _folder() -> str | None:
-    """Return the cache's folder, rid of its oldest files; None if it cannot be written."""
-    try:
-        home = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
-        # Unlike machines may share a home.
-        folder = home / "ifol_fenicsx" / processor_tag()
-        folder.mkdir(parents=True, exist_ok=True, mode=0o700)
-    except (OSError, RuntimeError):
+def _types(arrays: Any) -> Hashable:
+    """Describe a call's arrays, or return None unless it would run at once on the first device."""
+    config: Any = jax.config
+    if config.jax_disable_jit or config.jax_debug_nans or config.jax_default_device is not None:
         return None
-    for place, _, names in folder.walk():
-        # Another process may be trimming too, which is no reason to go without the cache.
-        with suppress(OSError):
-            files = sorted((place / name for name in names), key=os.path.getmtime)
-            for old in files[: -(_KEPT_FILES if place == folder else _KEPT_TUNINGS)]:
-                old.unlink(missing_ok=True)
-    return str(folder) if os.access(folder, os.W_OK) else None
+    if not jax.sharding.get_abstract_mesh().empty:
+        return None
+    leaves, structure = jax.tree.flatten(arrays)
+    types = [structure, config.jax_enable_x64, config.jax_default_matmul_precision]
+    for leaf in leaves:
+        if isinstance(leaf, jax.core.Tracer) or getattr(leaf, "committed", False):
+            return None
+        # Comparing these is quicker than asking JAX, which would double a small call's time.
+        types.append(getattr(leaf, "aval", None) or (np.shape(leaf), np.result_type(leaf)))
+    return tuple(types)
+
+
+def _load_or_compile(lowered: Lowered) -> Compiled:
+    path = _entry(lowered)
+    if path is None:
+        return lowered.compile()
+    if (content := cache.fetch(path)) is not None:
+        # Whatever XLA has against an entry, compiling again mends it.
+        with suppress(Exception):
+            return serialize_executable.deserialize_and_load(
+                content, lowered.in_tree, lowered.out_tree, None, jax.local_devices()[:1]
+            )
+    start = time.monotonic()
+    compiled = lowered.compile()
+    least = jax.config.values["jax_persistent_cache_min_compile_time_secs"]
+    if time.monotonic() - start >= min(least, _WORTH_KEEPING):
+        # Not every back end can serialise.
+        with suppress(Exception):
+            cache.store(path, serialize_executable.serialize(compiled)[0])
+    return compiled
+
+
+def _entry(lowered: Lowered) -> Path | None:
+    """Return the file for a program's executable, or None if it is not to be kept."""
+    settings = jax.config.values
+    if settings["jax_compilation_cache_dir"] or not settings["jax_enable_compilation_cache"]:
+        return None
+    # JAX passes large constants as hidden arguments, which it stores with the executable.
+    constants = [np.asarray(each) for each in getattr(lowered._lowering, "const_args", ())]
+    module: Any = lowered.compiler_ir()
+    main: Any = SymbolTable(module.operation)["main"]
+    leaves = jax.tree.leaves(lowered.args_info)
+    text = lowered.as_text()
+    # A host callback is an address in this process.
+    if len(main.arguments) != len(constants) + len(leaves) or "_callback" in text:
+        return None
+    device = jax.local_devices()[0]
+    machine = device.id, device.device_kind, device.client.platform_version
+    compiler = jax.__version__, jaxlib.__version__, os.environ.get("XLA_FLAGS")
+    options = [(name, value) for name, value in settings.items() if _OPTIONS.search(name)]
+    digest = hashlib.sha256(repr((machine, compiler, options, lowered.out_info, text)).encode())
+    for constant in constants:
+        digest.update(constant.tobytes())
+    name = module.operation.attributes["sym_name"].value
+    return cache.folder(processor_tag()) / f"{name}-{digest.hexdigest()[:32]}"

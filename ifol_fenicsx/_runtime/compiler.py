@@ -6,20 +6,19 @@ machines can share the cache, and a kill leaves nothing that a later run would r
 """
 
 import ctypes
+import functools
 import hashlib
 import os
 import shlex
 import shutil
 import subprocess
 import sysconfig
-import tempfile
-import time
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
-from functools import cache
 from pathlib import Path
 from typing import NamedTuple
 
+from ifol_fenicsx._runtime import cache
 from ifol_fenicsx._runtime.environment import processor_tag
 
 # Nothing here may assume finite numbers: a NaN is how a lane reports that it has failed.
@@ -27,16 +26,10 @@ _FLAGS = "-ftree-vectorize -ffp-contract=fast -fno-math-errno -fno-trapping-math
 # Generated kernels run as fast with this as with -O2, and compile in two thirds of the time. GCC
 # needs the second flag for fused multiply-adds.
 _LIGHT = "-O1", "-fexpensive-optimizations"
-_KEPT_LIBRARIES = 1000
-_ABANDONED_SECONDS = 24 * 3600
 _REMEDY = (
     "Install gcc or clang (apt-get install gcc libc6-dev, or conda install c-compiler), or name a "
     "working one in the environment variable CC."
 )
-
-
-class CompilerError(OSError):
-    """No C compiler works."""
 
 
 class _Compiler(NamedTuple):
@@ -68,45 +61,45 @@ def load_library(
         generated: Whether the code is a form's kernel, which needs little optimisation.
 
     Raises:
-        CompilerError: If the compiler is missing or fails.
+        OSError: If the compiler is missing or fails, or has nowhere to write.
     """
     compiler = _compiler()
     level = _LIGHT if generated and "__clang__" not in compiler.macros else ["-O2"]
     defined = (f"-D{name}={value}" for name, value in macros.items())
     flags = [*compiler.command, *level, *compiler.extra, *defined]
     parts = source, *map(_text, files), *flags, compiler.macros, processor_tag()
-    path = _folder() / f"{hashlib.sha256('\0'.join(parts).encode()).hexdigest()[:32]}.so"
-    with suppress(OSError):
-        if _is_whole(path):
-            library = ctypes.CDLL(str(path))
-            path.touch()
-            return library
+    name = f"{hashlib.sha256('\0'.join(parts).encode()).hexdigest()[:32]}.so"
+    command = [*flags, *{f"-I{file.parent}" for file in files}]
+
+    def load(folder: Path) -> ctypes.CDLL:
+        # Loading a library that a crash has cut short would crash too.
+        if cache.fetch(folder / name) is not None:
+            with suppress(OSError):
+                return ctypes.CDLL(str(folder / name))
+        _build(command, source, folder / name)
+        return ctypes.CDLL(str(folder / name))
+
+    return cache.compile_in(cache.folder("kernels"), load)
+
+
+def _build(command: list[str], source: str, path: Path) -> None:
     path.parent.mkdir(parents=True, exist_ok=True, mode=0o700)
-    with tempfile.TemporaryDirectory(dir=path.parent, prefix="build-") as scratch:
-        code, built = Path(scratch, "source.c"), Path(scratch, "library.so")
+    with cache.scratch_in(path.parent) as scratch:
+        code, built = scratch / "source.c", scratch / "library.so"
         code.write_text(source)
-        includes = {f"-I{file.parent}" for file in files}
-        result = _run([*flags, *includes, str(code), "-o", str(built), "-lm"])
+        result = _run([*command, str(code), "-o", str(built), "-lm"])
         if result.returncode:
             said = result.stderr.strip()[-1500:]
-            raise CompilerError(f"The C compiler {flags[0]} failed: {said}\n{_REMEDY}")
-        with built.open("ab") as file:
-            file.write(hashlib.sha256(built.read_bytes()).digest())
+            raise OSError(f"The C compiler {command[0]} failed: {said}\n{_REMEDY}")
+        built.write_bytes(cache.sealed(built.read_bytes()))
         built.replace(path)
-    return ctypes.CDLL(str(path))
-
-
-def _is_whole(path: Path) -> bool:
-    """Check a library's trailing checksum; loading one that a crash cut short would crash too."""
-    content = path.read_bytes()
-    return hashlib.sha256(content[:-32]).digest() == content[-32:]
 
 
 def _compiler() -> _Compiler:
     return _find_compiler(os.environ.get("CC", ""), os.environ.get("IFOL_CFLAGS", ""))
 
 
-@cache
+@functools.cache
 def _find_compiler(named: str, extra: str) -> _Compiler:
     """Take the compiler that FFCx takes, with the flag that targets this processor."""
     configured = shlex.split(sysconfig.get_config_var("CC") or "cc")
@@ -117,7 +110,7 @@ def _find_compiler(named: str, extra: str) -> _Compiler:
         if not result.returncode and "__VERSION__" in result.stdout:
             return _Compiler(whole, added, result.stdout)
     said = result.stderr.strip()[-500:] or "it printed nothing"
-    raise CompilerError(
+    raise OSError(
         f"The ensemble engine needs a C compiler, and {command[0]} does not work ({said}). "
         f"{_REMEDY}"
     )
@@ -132,30 +125,6 @@ def _run(command: list[str]) -> subprocess.CompletedProcess[str]:
         return subprocess.CompletedProcess(command, 127, "", str(error.strerror))
 
 
-@cache
+@functools.cache
 def _text(path: Path) -> str:
     return path.read_text()
-
-
-@cache
-def _folder() -> Path:
-    """Return the cache's folder, rid of its oldest files, or else a temporary one."""
-    with suppress(OSError, RuntimeError):
-        home = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
-        folder = home / "ifol_fenicsx" / "kernels"
-        folder.mkdir(parents=True, exist_ok=True, mode=0o700)
-        # Another process may be trimming too.
-        with suppress(OSError):
-            for old in sorted(folder.glob("*.so"), key=os.path.getmtime)[:-_KEPT_LIBRARIES]:
-                old.unlink()
-            for scratch in folder.glob("build-*"):
-                if time.time() - scratch.stat().st_mtime > _ABANDONED_SECONDS:
-                    shutil.rmtree(scratch)
-        if os.access(folder, os.W_OK):
-            return folder
-    return Path(_temporary().name)
-
-
-@cache
-def _temporary() -> tempfile.TemporaryDirectory[str]:
-    return tempfile.TemporaryDirectory(prefix="ifol-")

@@ -7,54 +7,52 @@ import ctypes
 import importlib.util
 import os
 
-from mpi4py import MPI
-
 import jax
 
-_JAX_FRACTION = 0.75
+from ifol_fenicsx._runtime.cores import local_rank, local_size
+
 _MEMORY_SETTINGS = "XLA_CLIENT_MEM_FRACTION", "XLA_PYTHON_CLIENT_MEM_FRACTION"
 
+_sharers = 1
 
-def assign_gpu(comm: MPI.Comm) -> None:
-    """Keep JAX to this rank's GPU, and to its share of that one's memory. Collective.
+
+def assign_gpu() -> None:
+    """Keep JAX to this rank's GPU, and from reserving memory that other ranks may need.
 
     JAX reads these settings when it first computes. Those that the user made stand.
     """
-    machine = comm.Split_type(MPI.COMM_TYPE_SHARED)
-    try:
-        gpus, chosen = _visible_gpus(), None
-        # A launcher may have shown different GPUs to different ranks.
-        views = machine.allgather(gpus)
-        if gpus and machine.size > 1 and jax.config.values["jax_cuda_visible_devices"] == "all":
-            number = views[: machine.rank].count(gpus) % len(gpus)
-            jax.config.update("jax_cuda_visible_devices", str(number))
-            chosen = gpus[number]
-        sharers = machine.allgather(chosen).count(chosen)
-    finally:
-        machine.Free()
-    if chosen and sharers > 1 and not any(name in os.environ for name in _MEMORY_SETTINGS):
-        os.environ[_MEMORY_SETTINGS[0]] = f"{_JAX_FRACTION / sharers:.4f}"
+    global _sharers
+    ranks = local_size()
+    if ranks == 1 or jax.config.values["jax_cuda_visible_devices"] != "all":
+        return
+    gpus = _gpu_count()
+    if gpus > 1:
+        # CUDA_VISIBLE_DEVICES would hide the others from every library, and from jax.distributed.
+        jax.config.update("jax_cuda_visible_devices", str(local_rank() % gpus))
+    # An upper bound, as a launcher may have shown different GPUs to different ranks.
+    _sharers = len(range(local_rank() % gpus, ranks, gpus)) if gpus else 1
+    # No share is set: JAX refuses to start if the program then sets one by its other name.
+    if sharers() > 1:
+        os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
 
 
-def _visible_gpus() -> list[bytes]:
-    """Return the UUIDs of the GPUs that JAX would use, in CUDA's order.
+def sharers() -> int:
+    """Return the number of ranks that the memory which JAX reports may have to serve."""
+    return 1 if any(name in os.environ for name in _MEMORY_SETTINGS) else _sharers
+
+
+def _gpu_count() -> int:
+    """Return the number of GPUs that JAX would use.
 
     The driver is asked, because asking JAX would make it take them all.
     """
     if jax.config.values["jax_platforms"] == "cpu" or not importlib.util.find_spec("jax_plugins"):
-        return []
+        return 0
     try:
         driver = ctypes.CDLL("libcuda.so.1")
     except OSError:
-        return []
-    count, device, uuid = ctypes.c_int(), ctypes.c_int(), ctypes.create_string_buffer(16)
+        return 0
+    count = ctypes.c_int()
     if driver.cuInit(0) or driver.cuDeviceGetCount(ctypes.byref(count)):
-        return []
-    # Only the second version tells the partitions of one card apart.
-    identify = getattr(driver, "cuDeviceGetUuid_v2", None) or driver.cuDeviceGetUuid
-    gpus = []
-    for number in range(count.value):
-        if driver.cuDeviceGet(ctypes.byref(device), number) or identify(uuid, device):
-            return []
-        gpus.append(uuid.raw)
-    return gpus
+        return 0
+    return count.value

@@ -8,19 +8,16 @@ from typing import Any
 
 
 @contextmanager
-def without_collection(freeze: bool = False) -> Iterator[None]:
-    """Pause the garbage collector, which finds nothing to free while modules load.
-
-    With `freeze` it passes over what they have made from then on, also when Python exits.
-    """
+def without_collection() -> Iterator[None]:
+    """Pause the garbage collector, which finds nothing to free while modules load."""
     enabled = gc.isenabled()
     gc.disable()
     try:
         yield
-        if freeze:
-            gc.freeze()
     finally:
         if enabled:
+            # One pass ages all that the modules made. Left alone, the collector would take two.
+            gc.collect(1)
             gc.enable()
 
 

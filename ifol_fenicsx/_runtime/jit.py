@@ -9,13 +9,11 @@ import fcntl
 import logging
 import os
 import platform
-import shutil
 import sysconfig
-import tempfile
 import threading
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -28,13 +26,12 @@ import ufl
 from dolfinx import fem, jit
 from ffcx.codegeneration.jit import _compilation_signature, _compute_option_signature
 
+from ifol_fenicsx._runtime import cache
 from ifol_fenicsx._runtime.collective import together
 from ifol_fenicsx._runtime.environment import processor_tag
 
 # How long to wait for a live process that builds the same module, before building it as well.
 _WAIT_SECONDS = 120.0
-_ABANDONED_SECONDS = 24 * 3600.0
-_SCRATCH = "ifol-build-"
 # FFCx takes the last of these as the sign that the others are whole.
 _SUFFIXES = sysconfig.get_config_var("EXT_SUFFIX"), ".c", ".c.cached"
 
@@ -58,16 +55,22 @@ def expression(ufl_expression: Any, points: np.ndarray, comm: MPI.Comm) -> fem.E
 def _provide(source: Any, comm: MPI.Comm, dtype: Any = np.float64) -> dict[str, Any]:
     """See that every rank's cache has a module, and return the options that find it."""
     options = jit.get_options({"cffi_extra_compile_args": _compiler_flags()})
-    options["cache_dir"] = options["cache_dir"].absolute()
-    stem = options["cache_dir"] / _module_name(source, dtype, options)
+    name = _module_name(source, dtype, options)
+
+    def find(folder: Path) -> Path:
+        stem = folder / name
+        if not _is_built(stem):
+            folder.mkdir(parents=True, exist_ok=True)
+            with _turn_to_build(stem), _one_thread:
+                if not _is_built(stem):
+                    _build(source, dtype, options, stem)
+        return folder
+
     # Most ranks share the first one's cache, and then find the module there.
     for turn in (comm.rank == 0, comm.rank > 0):
         with together(comm):
-            if turn and not _is_built(stem):
-                stem.parent.mkdir(parents=True, exist_ok=True)
-                with _turn_to_build(stem), _one_thread:
-                    if not _is_built(stem):
-                        _build(source, dtype, options, stem)
+            if turn:
+                options["cache_dir"] = cache.compile_in(options["cache_dir"].absolute(), find)
     return options
 
 
@@ -104,26 +107,23 @@ def _turn_to_build(stem: Path) -> Iterator[None]:
             except OSError:
                 pass
             break
-        yield
-        path.unlink(missing_ok=True)
+        try:
+            yield
+        finally:
+            path.unlink(missing_ok=True)
 
 
 def _build(source: Any, dtype: Any, options: dict[str, Any], stem: Path) -> None:
-    for old in stem.parent.glob(f"{_SCRATCH}*"):
-        with suppress(OSError):
-            if time.time() - old.stat().st_mtime > _ABANDONED_SECONDS:
-                shutil.rmtree(old)
     handlers = logging.root.handlers
-    scratch = Path(tempfile.mkdtemp(prefix=_SCRATCH, dir=stem.parent))
     try:
-        private = options | {"cache_dir": scratch}
-        jit.ffcx_jit(MPI.COMM_SELF, source, {"scalar_type": dtype}, private)
-        for suffix in _SUFFIXES:
-            os.replace(scratch / (stem.name + suffix), stem.with_suffix(suffix))
+        with cache.scratch_in(stem.parent) as scratch:
+            private = options | {"cache_dir": scratch}
+            jit.ffcx_jit(MPI.COMM_SELF, source, {"scalar_type": dtype}, private)
+            for suffix in _SUFFIXES:
+                os.replace(scratch / (stem.name + suffix), stem.with_suffix(suffix))
     finally:
         # FFCx borrows the root logger, and gives it back only after a success.
         logging.root.handlers = handlers
-        shutil.rmtree(scratch, ignore_errors=True)
 
 
 def _compiler_flags() -> list[str]:

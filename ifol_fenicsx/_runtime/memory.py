@@ -8,6 +8,8 @@ from typing import Any
 import jax
 from jax.extend import core
 
+from ifol_fenicsx._runtime.gpus import sharers
+
 _SETTING = "IFOL_DEVICE_BATCH"
 _MOST_SAMPLES = 32
 # The rest is for the mesh, the results, and the backward pass of a caller's `jax.grad`.
@@ -39,7 +41,7 @@ def samples_at_once(function: Callable[[Any], Any], sample: Any) -> int:
 def device_bytes() -> int:
     """Return the memory that JAX may use on the smallest of this process's devices."""
     reports = (device.memory_stats() or {} for device in jax.local_devices())
-    return min(report.get("bytes_limit") or _ASSUMED_BYTES for report in reports)
+    return min(report.get("bytes_limit") or _ASSUMED_BYTES for report in reports) // sharers()
 
 
 def peak_bytes(jaxpr: core.Jaxpr) -> int:

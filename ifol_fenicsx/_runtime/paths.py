@@ -76,12 +76,13 @@ def _probe(path: Path) -> None:
     if real.exists() and not os.access(real, os.W_OK):
         raise PermissionError("the file is read-only. Change its permissions or the name.")
     # Permission bits say nothing of read-only mounts and quotas, so try it.
-    temporary = _temporary(real)
+    temporary = temporary_beside(real)
     temporary.touch(exist_ok=False)
     temporary.unlink()
 
 
-def _temporary(path: Path) -> Path:
+def temporary_beside(path: Path) -> Path:
+    """Return an unused name for a hidden file in the same folder."""
     return path.with_name(f".ifol-{secrets.token_hex(8)}.part")
 
 
@@ -90,7 +91,7 @@ def replacing(path: Path) -> Iterator[Path]:
     """Yield a path to write to, which takes the place of `path` if the block succeeds."""
     check_writable(path)
     real = Path(os.path.realpath(path))
-    temporary = _temporary(real)
+    temporary = temporary_beside(real)
     try:
         yield temporary
         with temporary.open("rb") as file:

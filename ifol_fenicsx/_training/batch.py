@@ -16,6 +16,7 @@ from ifol_fenicsx._assembly.jax.system import map_samples
 from ifol_fenicsx._networks.field.ansatz import Ansatz
 from ifol_fenicsx._networks.field.loss import loss_gradient
 from ifol_fenicsx._networks.field.model import Model, Weights
+from ifol_fenicsx._runtime.compilations import kept_jit
 from ifol_fenicsx._runtime.pytree import Array
 
 
@@ -70,8 +71,7 @@ class BatchGradient:
     ) -> Future[Any]:
         """Start compiling for batches like this one."""
         arrays = self._everywhere(weights), self._ansatz, *self._split(x, size)[0]
-        lowered = _over_devices.lower(self._model, self._mesh, *arrays)
-        self._compiled = pool.submit(lowered.compile)
+        self._compiled = pool.submit(_over_devices.compiler(self._model, self._mesh, *arrays))
         return self._compiled
 
     def start(
@@ -124,7 +124,7 @@ class BatchGradient:
         return jax.tree.map(place, tree)
 
 
-@partial(jax.jit, static_argnums=(0, 1))
+@kept_jit("model", "mesh")
 def _over_devices(model: Model, mesh: Any, *arrays: Any) -> Any:
     def share(*arrays: Any) -> Any:
         gradient, residuals, fields = batch_gradient(model, *arrays)

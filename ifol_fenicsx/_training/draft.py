@@ -19,6 +19,7 @@ from ifol_fenicsx._networks.draft.draft import Draft, field_numbers
 from ifol_fenicsx._networks.draft.pod import projector
 from ifol_fenicsx._operator.drafter import Drafter
 from ifol_fenicsx._problem.discrete import DiscreteProblem
+from ifol_fenicsx._runtime.compilations import kept_jit
 from ifol_fenicsx._solvers.ensemble.engine import Engine
 from ifol_fenicsx._training.examples import Examples, Solved, join
 
@@ -252,7 +253,7 @@ def _linear_part(codes: np.ndarray, targets: np.ndarray) -> np.ndarray | None:
 _coefficients = jax.jit(model.coefficients)
 
 
-@jax.jit
+@kept_jit()
 def _step(current: Any, fixed: Any, values: Any, slopes: Any, rate: Any) -> Any:
     (weights, state), (linear, spreads, units) = current, fixed
 

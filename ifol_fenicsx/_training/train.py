@@ -17,7 +17,6 @@ from ifol_fenicsx._operator.operator import Operator
 from ifol_fenicsx._problem.problem import Problem, discretisation
 from ifol_fenicsx._runtime.arguments import check_count, check_positive
 from ifol_fenicsx._runtime.collective import together
-from ifol_fenicsx._runtime.compilations import kept_compilations
 from ifol_fenicsx._runtime.cores import available_cores, serial_blas
 from ifol_fenicsx._runtime.paths import check_writable
 from ifol_fenicsx._runtime.signals import ending_on_warnings
@@ -30,7 +29,6 @@ _DEFAULT_MINUTES = 2.0
 
 
 @ending_on_warnings()
-@kept_compilations()
 def train(
     problem: Problem | Sequence[Problem],
     *,

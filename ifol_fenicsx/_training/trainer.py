@@ -12,6 +12,7 @@ import optax
 
 from ifol_fenicsx._networks.field.model import Weights
 from ifol_fenicsx._networks.recipe import Recipe
+from ifol_fenicsx._runtime.compilations import kept_jit
 from ifol_fenicsx._training.batch import BatchGradient
 from ifol_fenicsx._training.feed import Feed, Samples
 from ifol_fenicsx._training.soap import soap
@@ -148,7 +149,7 @@ class Trainer:
         )
 
 
-@partial(jax.jit, static_argnums=(0, 1))
+@kept_jit("optimizer", "normalise")
 def _update(optimizer: Any, normalise: bool, current: Any, total: Any, rate: Any, size: Any) -> Any:
     weights, state = current
     gradient = optax.tree.scale(1 / (optax.tree.norm(total) + 1e-30 if normalise else size), total)

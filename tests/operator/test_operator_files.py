@@ -55,6 +55,7 @@ def test_compilations_are_kept_and_jaxs_settings_are_not_touched(tmp_path):
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
         op = ifol.load({str(DATA / "heat-v1.ifol")!r}, support.build("heat", "square:7"))
         before = dict(jax.config.values)
+        jax.config.update = None
         op.predict(op.problem.sample(1), project=False)
         assert jax.config.values == before
     """

@@ -20,9 +20,9 @@ import pytest
 import ufl
 from dolfinx import fem, mesh
 from dolfinx.jit import DOLFINX_DEFAULT_JIT_OPTIONS
-from support import ROOT, environment, succeed
+from support import ROOT, environment, files_up_to, succeed
 
-from ifol_fenicsx._runtime import jit
+from ifol_fenicsx._runtime import compiler, jit
 
 LIBRARY = sysconfig.get_config_var("EXT_SUFFIX")
 SOLVE = """
@@ -101,11 +101,32 @@ def test_a_module_that_several_want_at_once_is_built_once(cache, square, monkeyp
     assert len(built) == 1
 
 
+def test_a_cache_that_cannot_be_written_is_passed_over(cache, square, monkeypatch, caplog):
+    (cache / "file").touch()
+    monkeypatch.setitem(DOLFINX_DEFAULT_JIT_OPTIONS, "cache_dir", (cache / "file" / "fenics", ""))
+    monkeypatch.setattr(compiler.cache, "folder", lambda name: cache / "file" / name)
+    assert integral(square) == pytest.approx(0.5)
+    assert compiler.load_library("int answer(void) { return 42; }", [], {}).answer() == 42
+    assert caplog.text.count("cannot be used: Not a directory") == 2
+
+
+@pytest.mark.parametrize("kind", ["form", "kernel"])
+def test_with_no_room_anywhere_the_error_asks_for_room(cache, square, monkeypatch, kind):
+    monkeypatch.setattr(compiler.cache, "folder", lambda _: cache)
+    with pytest.raises(OSError, match=r"too large.*TMPDIR.*cache") as caught, files_up_to(3000):
+        if kind == "form":
+            jit.form(ufl.SpatialCoordinate(square)[1] * ufl.dx)
+        else:
+            compiler.load_library("int answer(void) { return 43; }", [], {})
+    assert "Install" not in str(caught.value)
+    assert not list(cache.iterdir())
+
+
 def test_ranks_solve_after_a_run_was_killed_while_compiling(tmp_path):
-    compiler, started = tmp_path / "cc", tmp_path / "started"
-    compiler.write_text(f"#!/bin/sh\ntouch '{started}'\nexec sleep 300\n")
-    compiler.chmod(0o755)
-    names = environment(XDG_CACHE_HOME=str(tmp_path), CC=str(compiler))
+    program, started = tmp_path / "cc", tmp_path / "started"
+    program.write_text(f"#!/bin/sh\ntouch '{started}'\nexec sleep 300\n")
+    program.chmod(0o755)
+    names = environment(XDG_CACHE_HOME=str(tmp_path), CC=str(program))
     command = [sys.executable, "-c", SOLVE.format("WORLD")]
     with subprocess.Popen(command, env=names, start_new_session=True) as child:
         while not started.exists():

@@ -1,18 +1,17 @@
 """What a GPU would run, lowered for CUDA or forced onto the CPU, and a mock of its driver."""
 
 import os
-import shlex
-import sys
-import sysconfig
+from types import SimpleNamespace
+from unittest import mock
 
 import jax
 import numpy as np
 import pytest
-from support import ROOT, by_network, errors, first, poisson, succeed
+from jaxlib.xla_client import generate_pjrt_gpu_plugin_options
+from support import by_network, errors, first, poisson
 
 from ifol_fenicsx._assembly.jax.system import map_samples
-from ifol_fenicsx._runtime import compilations, memory
-from ifol_fenicsx._runtime.environment import processor_tag
+from ifol_fenicsx._runtime import gpus, memory
 from ifol_fenicsx._training import batch, trainer
 from ifol_fenicsx._training.soap import soap
 
@@ -29,8 +28,8 @@ def test_a_whole_step_has_no_callback_and_asks_for_full_precision(diffusion, acc
     optimizer = soap(model.recipe.rate)
     state = weights, jax.eval_shape(optimizer.init, weights)
     for traced in (
-        batch._over_devices.trace(model, None, weights, ansatz, x, np.ones(3, bool)),
-        trainer._update.trace(optimizer, False, state, weights, one, one),
+        batch._over_devices.jitted.trace(model, None, weights, ansatz, x, np.ones(3, bool)),
+        trainer._update.jitted.trace(optimizer, False, state, weights, one, one),
     ):
         text = traced.lower(lowering_platforms=("cuda",)).as_text()
         products = [line for line in text.splitlines() if "dot_general" in line]
@@ -73,42 +72,45 @@ def test_the_number_of_samples_follows_their_size_or_the_user(accelerator, monke
         at_once(wide, shapes[0])
 
 
-# Each letter of $GPUS is a GPU, and its UUID.
-DRIVER = """
-#include <stdlib.h>
-#include <string.h>
-int cuInit(unsigned flags) { return *getenv("GPUS") ? 0 : 100; }
-int cuDeviceGetCount(int *count) { *count = strlen(getenv("GPUS")); return 0; }
-int cuDeviceGet(int *device, int number) { *device = number; return 0; }
-int cuDeviceGetUuid_v2(char *id, int device) { memset(id, getenv("GPUS")[device], 16); return 0; }
-"""
+class Driver:
+    """A mock of NVIDIA's, with some number of GPUs."""
+
+    def __init__(self, count):
+        self.count = count
+
+    def cuInit(self, _):
+        return 0 if self.count else 100
+
+    def cuDeviceGetCount(self, pointer):
+        pointer._obj.value = self.count
+        return 0
 
 
-def test_ranks_take_a_machines_gpus_in_turn(tmp_path):
-    (tmp_path / "driver.c").write_text(DRIVER)
+@pytest.mark.parametrize(
+    ("count", "devices", "sharers"),
+    [(4, "012", [1, 1, 1]), (2, "010", [2, 1, 2]), (1, "", [3, 3, 3]), (0, "", [1, 1, 1])],
+)
+def test_ranks_take_a_machines_gpus_in_turn(tmp_path, monkeypatch, count, devices, sharers):
+    whole = memory.device_bytes()
     (tmp_path / "jax_plugins").mkdir()
-    compiler = shlex.split(os.environ.get("CC") or sysconfig.get_config_var("CC"))
-    succeed(*compiler, "-shared", "-fPIC", "driver.c", "-o", "libcuda.so.1", cwd=tmp_path)
-    script = ROOT / "tests" / "scripts" / "on_gpus.py"
-    cases = "abcd,abcd,abcd", "ab,ab,ab", "a,b,b", ",,"
-    assert succeed(sys.executable, script, *cases, ranks=3, cwd=tmp_path).stdout.splitlines() == [
-        "0:None 1:None 2:None",
-        "0:0.3750 1:None 0:0.3750",
-        "0:None 0:0.3750 0:0.3750",
-        "all:None all:None all:None",
-    ]
-
-
-def test_the_cache_is_trimmed_beside_a_gpus_subfolder(tmp_path, monkeypatch):
-    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
-    folder = tmp_path / "ifol_fenicsx" / processor_tag()
-    tunings = folder / "xla_gpu_per_fusion_autotune_cache_dir"
-    tunings.mkdir(parents=True)
-    (tunings / "kernel").touch()
-    os.utime(tunings, (0, 0))
-    for number in range(205):
-        (folder / str(number)).touch()
-        os.utime(folder / str(number), (number + 1, number + 1))
-    assert compilations._folder.__wrapped__() == str(folder)
-    kept = {path.name for path in folder.rglob("*") if path.is_file()}
-    assert kept == {"kernel", *map(str, range(5, 205))}
+    monkeypatch.syspath_prepend(tmp_path)
+    monkeypatch.setattr(gpus, "_sharers", 1)
+    monkeypatch.setattr(gpus, "local_size", lambda: 3)
+    monkeypatch.setattr(gpus.ctypes, "CDLL", lambda _: Driver(count))
+    chosen = ""
+    for rank, expected in enumerate(sharers):
+        monkeypatch.setattr(gpus, "local_rank", lambda rank=rank: rank)
+        settings = {"jax_platforms": None, "jax_cuda_visible_devices": "all"}
+        config = SimpleNamespace(values=settings, update=settings.__setitem__)
+        monkeypatch.setattr(gpus, "jax", SimpleNamespace(config=config))
+        with mock.patch.dict(os.environ, clear=True):
+            gpus.assign_gpu()
+            chosen += settings["jax_cuda_visible_devices"].removeprefix("all")
+            assert memory.device_bytes() == whole // expected
+            assert generate_pjrt_gpu_plugin_options().get("preallocate", True) == (expected == 1)
+            # The user's own share, by either name, may come after the import.
+            for name in ("XLA_PYTHON_CLIENT_MEM_FRACTION", "XLA_CLIENT_MEM_FRACTION"):
+                with mock.patch.dict(os.environ, {name: "0.2"}):
+                    assert generate_pjrt_gpu_plugin_options()["memory_fraction"] == 0.2
+                    assert memory.device_bytes() == whole
+    assert chosen == devices

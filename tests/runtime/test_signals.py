@@ -1,10 +1,12 @@
 """Signals that MPI and PETSc take for themselves, and a scheduler's warning before training."""
 
+import os
 import signal
+import subprocess
 import sys
 
 import pytest
-from support import execute, poisson
+from support import environment, execute, poisson
 
 import ifol_fenicsx as ifol
 from ifol_fenicsx._cli import main
@@ -29,6 +31,17 @@ def test_a_closed_pipe_a_hangup_and_a_termination_are_no_crashes():
     result = execute(sys.executable, "-c", NO_CRASHES)
     assert (result.stdout, result.stderr) == ("an exception\n", "")
     assert result.returncode == -signal.SIGTERM
+
+
+def test_a_command_whose_reader_has_gone_ends_quietly(tmp_path):
+    reader, writer = os.pipe()
+    os.close(reader)
+    command = "ifol", "solve", "diffusion", "--mesh", "square:3", "--samples", "1", "-o", "u.npy"
+    with open(writer) as closed:
+        streams = {"stdout": closed, "stderr": subprocess.PIPE}
+        result = subprocess.run(command, cwd=tmp_path, env=environment(), **streams)
+    assert (result.returncode, result.stderr) == (128 + signal.SIGPIPE, b"")
+    assert (tmp_path / "u.npy").exists()
 
 
 @pytest.mark.skipif(signal.getsignal(signal.SIGUSR1) == signal.SIG_DFL, reason="not MPICH")

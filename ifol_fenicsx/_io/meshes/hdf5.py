@@ -105,11 +105,13 @@ def _ask(request: str) -> Any:
     """Return a server's answer. One that has given no whole answer is not used again."""
     server: Any = _idle.pop(os.getpid(), None)
     if server is None or server.poll() is not None:
+        # Python's own imports pass over an entry that is not a string.
+        search = os.pathsep.join(entry for entry in sys.path if isinstance(entry, str))
         server = subprocess.Popen(
             [sys.executable, "-P", Path(__file__).with_name("hdf5_server.py")],
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
-            env=os.environ | {"PYTHONPATH": os.pathsep.join(sys.path), "OMP_NUM_THREADS": "1"},
+            env=os.environ | {"PYTHONPATH": search, "OMP_NUM_THREADS": "1"},
             process_group=0,  # out of the reach of Ctrl-C
         )
     try:

@@ -5,12 +5,12 @@ is how it starts the engine.
 """
 
 import math
-from functools import partial
 
 import jax
 import numpy as np
 
 from ifol_fenicsx._problem.constraints import Prolongation
+from ifol_fenicsx._runtime.compilations import kept_jit
 from ifol_fenicsx._runtime.pytree import Array, record, static
 
 type Weights = dict[str, dict[str, Array]]
@@ -129,7 +129,7 @@ class PlacedDraft:
         return u
 
 
-@partial(jax.jit, static_argnames="wary")
+@kept_jit("wary")
 def evaluate(
     draft: PlacedDraft, batched: dict[str, Array], shared: dict[str, Array], wary: bool = False
 ) -> jax.Array:

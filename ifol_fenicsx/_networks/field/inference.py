@@ -1,6 +1,5 @@
 """Compiled predictions: of one sample, of a batch, and of a sequence of time steps."""
 
-from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -11,6 +10,7 @@ from ifol_fenicsx._networks.field.ansatz import Ansatz
 from ifol_fenicsx._networks.field.model import Model, Weights
 from ifol_fenicsx._networks.field.projection import CoarseSpace, project
 from ifol_fenicsx._problem.states import Update
+from ifol_fenicsx._runtime.compilations import kept_jit
 from ifol_fenicsx._runtime.pytree import Array
 from ifol_fenicsx._solvers.stepping import TimeLoop, repeat
 
@@ -23,21 +23,21 @@ class Arrays(NamedTuple):
     linearisation: encoder.Linearisation | None
 
 
-@partial(jax.jit, static_argnums=0)
+@kept_jit("model")
 def linearise(model: Model, weights: Weights, ansatz: Ansatz) -> encoder.Linearisation | None:
     """Compute what the first latent step shares among all samples."""
     with jax.default_matmul_precision("highest"):
         return encoder.linearise(model, weights, ansatz)
 
 
-@partial(jax.jit, static_argnums=0)
+@kept_jit("model")
 def encode(model: Model, arrays: Arrays, x: dict[str, Array]) -> jax.Array:
     """Return one sample's field after the latent steps."""
     with jax.default_matmul_precision("highest"):
         return encoder.encode(model, arrays.weights, arrays.ansatz, x, arrays.linearisation).u
 
 
-@partial(jax.jit, static_argnums=0)
+@kept_jit("model")
 def predict(model: Model, arrays: Arrays, x: dict[str, Array]) -> tuple[jax.Array, CoarseSpace]:
     """Predict one sample, and return its coarse space too.
 
@@ -53,7 +53,7 @@ def predict(model: Model, arrays: Arrays, x: dict[str, Array]) -> tuple[jax.Arra
     return jnp.where(system.boundary.free, jnp.where(valid, state.u, jnp.nan), values), space
 
 
-@partial(jax.jit, static_argnums=(0, 3))
+@kept_jit("model", "plan")
 def rollout(
     model: Model, arrays: Arrays, update: Update, plan: TimeLoop, x: dict[str, Array]
 ) -> jax.Array:
