@@ -8,6 +8,7 @@ from typing import Any
 
 import h5py
 import numpy as np
+import ufl
 from dolfinx import fem
 
 from ifol_fenicsx._cli.setting import WORLD, Case
@@ -15,12 +16,14 @@ from ifol_fenicsx._cli.spread import Spread
 from ifol_fenicsx._forms.fields import Field, split_fields
 from ifol_fenicsx._io.meshes import Domain
 from ifol_fenicsx._io.meshes.hdf5 import read_hdf5
-from ifol_fenicsx._operator.signature import describe
+from ifol_fenicsx._problem.fingerprint import legacy
+from ifol_fenicsx._problem.fingerprint.comparison import Comparison
+from ifol_fenicsx._problem.fingerprint.record import fingerprint
 from ifol_fenicsx._runtime.collective import together
 from ifol_fenicsx._runtime.paths import replacing
 from ifol_fenicsx._solvers.solution import Solution
 
-VERSION = 1
+VERSION = 2
 _FORMAT = "ifol_fenicsx sample set"
 _PENDING, _SOLVED, _FAILED = range(3)
 
@@ -81,6 +84,8 @@ class SampleSet(ExitStack):
 
     Attributes:
         pending: The numbers of the samples that are not solved yet.
+        witness: A solved sample to solve again and `confirm`, in a set of version 1, whose record
+            of the problem tells too little. Otherwise None.
     """
 
     def __init__(self, case: Case, arguments: Namespace, spread: Spread, resume: bool) -> None:
@@ -101,13 +106,11 @@ class SampleSet(ExitStack):
             for number, field in enumerate(split_fields(each.target.function_space)):
                 nodes = _Nodes(field, case.domain)
                 self._layout[f"{group}/{number}"] = name, nodes, nodes.shape
-        signature = describe(problem)
-        identity = {key: signature[key] for key in ("form", "constants", "values", "dofs")}
         attributes = {"seed": arguments.seed, "samples": count, "steps": arguments.steps or 0}
-        attributes["problem"] = json.dumps(identity)
+        attributes["problem"] = "" if resume else json.dumps(fingerprint(problem))
         first = {name: values[0] for name, values in case.problem.sample(1, arguments.seed).items()}
         values = self._values(None, first) if spread.collects else {}
-        status = None
+        found = None
         with together(WORLD):
             if WORLD.rank == 0:
                 attributes["first_sample"] = float(sum(np.sum(v) for v in values.values()))
@@ -115,8 +118,31 @@ class SampleSet(ExitStack):
                     self._check_structure()
                 else:
                     self._create(count, attributes)
-                status = self._open(attributes)
-        self.pending: list[int] = np.flatnonzero(WORLD.bcast(status) != _SOLVED).tolist()
+                found = self._open(attributes)
+        status, version, recorded = WORLD.bcast(found)
+        self.pending: list[int] = np.flatnonzero(status != _SOLVED).tolist()
+        self.witness: int | None = None
+        if resume:
+            self._compare(version, recorded)
+            with together(WORLD):
+                if WORLD.rank == 0:
+                    self._check_values(attributes["first_sample"])
+        if version == 1 and 0 < len(self.pending) < count:
+            self.witness = int(np.argmax(status == _SOLVED))
+
+    def confirm(self, x: dict[str, np.ndarray], solution: Solution) -> None:
+        """Refuse the set if it has another solution for the sample `witness`. Collective."""
+        values = self._values(self._problem.in_solvers_order(solution.u), x)
+        # A field that is zero in theory holds the rounding errors of the others.
+        rounding = 1e-12 * max(
+            np.linalg.norm(a) for n, a in values.items() if n.startswith("solution")
+        )
+        with together(WORLD):
+            for dataset, array in values.items() if WORLD.rank == 0 else ():
+                errors = self._file["error_estimate"][self.witness] + solution.error_estimate
+                gap = np.linalg.norm(self._file[dataset]["values"][self.witness] - array)
+                if not gap <= (1e-6 + 10 * errors) * np.linalg.norm(array) + rounding:
+                    raise self._refusal("it was begun with another problem, as its solutions show")
 
     def store(self, number: int, x: dict[str, np.ndarray], solution: Solution) -> None:
         """Write one sample. Collective over the ranks that share the mesh."""
@@ -166,10 +192,11 @@ class SampleSet(ExitStack):
         except ValueError as error:
             raise OSError(f"Cannot open {self._path} as a sample set: {error}") from None
 
-    def _open(self, attributes: dict[str, Any]) -> np.ndarray:
-        def refuse(cause: str) -> ValueError:
-            return ValueError(f"Cannot resume {self._path}: {cause}. Give the same, or another -o.")
+    def _refusal(self, cause: str) -> ValueError:
+        return ValueError(f"Cannot resume {self._path}: {cause}. Give the same, or another -o.")
 
+    def _open(self, attributes: dict[str, Any]) -> tuple[np.ndarray, int, dict[str, Any]]:
+        """Return each sample's status, the file's version, and its record of the problem."""
         try:
             self._file = file = self.enter_context(h5py.File(self._path, "r+"))
         except OSError as error:
@@ -182,15 +209,35 @@ class SampleSet(ExitStack):
             raise ValueError(
                 f"Cannot resume {self._path}: its format is newer. Upgrade ifol_fenicsx."
             )
-        for key in ("seed", "samples", "steps", "problem"):
+        for key in ("seed", "samples", "steps"):
             if file.attrs[key] != attributes[key]:
-                found = "another problem" if key == "problem" else f"--{key} {file.attrs[key]}"
-                raise refuse(f"it was begun with {found}")
-        if not np.isclose(file.attrs["first_sample"], attributes["first_sample"], 1e-9, 0):
-            raise refuse("it was begun with other distributions")
+                raise self._refusal(f"it was begun with --{key} {file.attrs[key]}")
+        return file["status"][:], file.attrs["version"], json.loads(file.attrs["problem"])
+
+    def _compare(self, version: int, recorded: dict[str, Any]) -> None:
+        """Refuse another problem. Collective."""
+        if version == 1:
+            found = legacy.describe(self._problem)
+            if any(found[key] != value for key, value in recorded.items()):
+                raise self._refusal("it was begun with another problem")
+            return
+        comparison = Comparison(recorded, self._problem)
+        if cause := comparison.misfit or ", and ".join(comparison.differences):
+            raise self._refusal(f"it was begun with another problem: {cause}")
+        if not comparison.same_mesh:
+            raise self._refusal("it was begun on another mesh")
+        if comparison.changed_inputs:
+            raise self._refusal("it was begun with other distributions")
+        # Under another version of UFL the same code can give another fingerprint.
+        if not comparison.exact and recorded["ufl"] == ufl.__version__:
+            raise self._refusal("it was begun with other elements or quadrature")
+
+    def _check_values(self, first_sample: float) -> None:
+        if not np.isclose(self._file.attrs["first_sample"], first_sample, 1e-9, 0):
+            raise self._refusal("it was begun with other distributions")
         for dataset, (_, nodes, _) in self._layout.items():
-            if nodes and not np.allclose(
-                file[dataset]["coordinates"], nodes.coordinates, 1e-12, 1e-14
-            ):
-                raise refuse("it was begun on another mesh")
-        return file["status"][:]
+            if nodes is None:
+                continue
+            stored, wanted = self._file[dataset]["coordinates"], nodes.coordinates
+            if stored.shape != wanted.shape or not np.allclose(stored, wanted, 1e-12, 1e-14):
+                raise self._refusal("it was begun on another mesh")

@@ -96,6 +96,9 @@ def _solve_samples(case: Case, arguments: Namespace, to_set: bool) -> None:
     if to_set:
         resume = arguments.resume and WORLD.bcast(Path(path).exists())
         with SampleSet(case, arguments, spread, resume) as file:
+            if file.witness is not None:
+                ((_, x, solution),) = work([file.witness])
+                file.confirm(x, solution)
             if done := arguments.samples - len(file.pending):
                 say(f"{done} samples are solved already.")
             for number, x, solution in solved(file.pending):

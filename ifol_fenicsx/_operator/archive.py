@@ -18,8 +18,8 @@ from ifol_fenicsx._networks.recipe import Recipe
 from ifol_fenicsx._operator import container, draft_file
 from ifol_fenicsx._operator.predictor import Learned
 from ifol_fenicsx._operator.report import Report
-from ifol_fenicsx._operator.signature import Signature
 from ifol_fenicsx._operator.strategy import Strategy
+from ifol_fenicsx._problem.fingerprint.record import Fingerprint
 from ifol_fenicsx._runtime.collective import together
 
 type PathLike = str | os.PathLike[str]
@@ -38,7 +38,7 @@ class Archive:
 
     recipe: Recipe
     learned: Learned | None
-    signature: Signature
+    signature: Fingerprint
     report: Report
     network: str | None
     draft: Draft | None = None

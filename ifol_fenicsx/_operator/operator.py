@@ -15,13 +15,14 @@ import numpy as np
 from ifol_fenicsx._networks.field import inference
 from ifol_fenicsx._networks.field.ansatz import Ansatz
 from ifol_fenicsx._networks.field.placement import obstacle, require_points
-from ifol_fenicsx._operator import accelerate, archive, signature
+from ifol_fenicsx._operator import accelerate, archive
 from ifol_fenicsx._operator.archive import Archive, PathLike
 from ifol_fenicsx._operator.drafter import Drafter
 from ifol_fenicsx._operator.expectation import Expectation, estimate
 from ifol_fenicsx._operator.predictor import Predictor, is_traced
 from ifol_fenicsx._operator.report import Report
 from ifol_fenicsx._operator.sampler import Sampler
+from ifol_fenicsx._problem.fingerprint.comparison import compare
 from ifol_fenicsx._problem.inputs import Batch
 from ifol_fenicsx._problem.problem import Problem, discretisation
 from ifol_fenicsx._runtime.arguments import check_count, check_positive
@@ -409,5 +410,5 @@ def place(stored: Archive, problem: Problem, source: str) -> Operator:
     discrete = discretisation(problem)
     if stored.draft is None:
         require_points(discrete)
-    signature.compare(stored.signature, discrete, source)
+    compare(stored.signature, discrete, source)
     return Operator(stored, problem)

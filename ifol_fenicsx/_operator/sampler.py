@@ -16,8 +16,8 @@ from ufl.algorithms import expand_derivatives
 from ufl.algorithms.analysis import has_type
 
 from ifol_fenicsx._forms.weak_form import compile_form
-from ifol_fenicsx._operator import signature
 from ifol_fenicsx._operator.drafter import Drafter
+from ifol_fenicsx._problem.fingerprint.record import describe
 from ifol_fenicsx._problem.inputs import STATISTICS, Batch
 from ifol_fenicsx._runtime.collective import everywhere, together
 from ifol_fenicsx._runtime.cores import available_cores, serial_blas
@@ -60,7 +60,7 @@ class Sampler:
         if comm.size > 1 and not problem.ranks.split:
             first = [values.tobytes() for values in self._draw(PILOT, [0]).arrays.values()]
             forms = [each.form.signature() for each in wanted]
-            task = signature.describe(problem), first, forms, corrector.rtol, drafter is None
+            task = describe(problem), first, forms, corrector.rtol, drafter is None
             self.comm = comm if everywhere(comm, comm.bcast(task) == task) else self.comm
 
     def solves(self, stream: int, chunks: Sequence[int], drafts: bool) -> Iterator[Any]:

@@ -93,7 +93,7 @@ class Constraints:
 
     def prolong(self, z: np.ndarray, transposed: bool = False) -> np.ndarray:
         """Return P E z. The slaves' entries of z are ignored."""
-        u, basis, owned = self._fill(z), self.left if transposed else self.null, self._ranks.owned
+        u, basis, owned = self.fill(z), self.left if transposed else self.null, self._ranks.owned
         return u - basis @ self._ranks.add(basis[:owned].T @ u[:owned]) if basis.shape[1] else u
 
     def reduce(self, u: np.ndarray) -> np.ndarray:
@@ -194,7 +194,8 @@ class Constraints:
         values[self.ties.numbers] = u[self.ties.masters]
         return self._ranks.add(values)
 
-    def _fill(self, z: np.ndarray) -> np.ndarray:
+    def fill(self, z: np.ndarray) -> np.ndarray:
+        """Return E z: give the slaves their values."""
         if self.ties is None:
             return z
         u = np.array(z, np.float64)
@@ -217,7 +218,7 @@ class Constraints:
                     f"{what} is not zero on the Dirichlet dofs, so it is not in the null space. "
                     "Drop the function or the condition."
                 )
-            vector = self._fill(given * self._boundary.free)
+            vector = self.fill(given * self._boundary.free)
             if norm(vector - given) > _EXACT * size:
                 raise ValueError(
                     f"{what} does not satisfy mpc, so it is not in the null space. A periodic cell "

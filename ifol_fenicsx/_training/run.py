@@ -11,11 +11,12 @@ import numpy as np
 import optax
 
 from ifol_fenicsx._networks.field.placement import obstacle, require_points
-from ifol_fenicsx._operator import archive, signature
+from ifol_fenicsx._operator import archive
 from ifol_fenicsx._operator.drafter import Drafter
 from ifol_fenicsx._operator.operator import Operator
 from ifol_fenicsx._operator.report import Report
 from ifol_fenicsx._operator.strategy import Strategy
+from ifol_fenicsx._problem.fingerprint.record import fingerprint
 from ifol_fenicsx._problem.inputs import CHECK, PILOT
 from ifol_fenicsx._solvers.reference.equations import Equations
 from ifol_fenicsx._training import checkpoint
@@ -49,7 +50,7 @@ class Run:
         self.speaks = self.comm.rank == 0 and jax.process_index() == 0
         budget.spent = resumed.report.seconds if resumed else 0.0
         pilots = solve_some(equations, request.samples(PILOT), lambda solved: solved == _PILOTS)
-        self.signature = resumed.signature if resumed else signature.describe(problem)
+        self.signature = resumed.signature if resumed else fingerprint(problem, request.given)
 
         # The network's step compiles on another thread, while this one goes on.
         trains = budget.steps != 0

@@ -12,8 +12,10 @@ from flax import nnx
 
 from ifol_fenicsx._networks.field.placement import require_points
 from ifol_fenicsx._networks.recipe import PRESETS, Recipe
-from ifol_fenicsx._operator import archive, signature
+from ifol_fenicsx._operator import archive
 from ifol_fenicsx._operator.operator import Operator
+from ifol_fenicsx._problem.fingerprint.comparison import compare, resumed_fingerprint
+from ifol_fenicsx._problem.fingerprint.record import describe
 from ifol_fenicsx._problem.problem import Problem, discretisation
 from ifol_fenicsx._runtime.arguments import check_count, check_positive
 from ifol_fenicsx._runtime.collective import together
@@ -116,7 +118,7 @@ def train(
         if number or network is not None or not recipe.draft or each.ranks.split:
             require_points(each)
         if number:
-            signature.compare(signature.describe(first), each, "The first problem's operator")
+            compare(describe(first), each, "The first problem's operator")
 
     resumed = None
     if checkpoint is not None:
@@ -130,7 +132,8 @@ def train(
                 recipe = _recipe(resumed.recipe, **counts)
             wanted = asdict(recipe) | {"seed": seed, "number of meshes": len(problems)}
             check_resumable(resumed, checkpoint, wanted)
-            signature.compare(resumed.signature, first, str(checkpoint))
+            kept = resumed_fingerprint(resumed.signature, first, str(checkpoint), given)
+            resumed = replace(resumed, signature=kept)
     request = Request(
         public[0],
         problems,

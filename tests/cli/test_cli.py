@@ -2,6 +2,7 @@
 
 import json
 import os
+import shutil
 
 import h5py
 import meshio
@@ -117,6 +118,27 @@ def test_a_sample_set_records_the_samples_that_failed(ifol, folder, engine):
     assert "--seed 0" in ifol("solve weak.py --samples 12 --seed 1 --resume -o weak.h5", status=1)
     (folder / "weak.h5").write_bytes((folder / "weak.h5").read_bytes().replace(b"GCOL", b"????"))
     assert "weak.h5 is truncated, damaged" in ifol(f"{command} --resume", status=1)
+
+
+@pytest.mark.parametrize("version", [1, 2])
+def test_a_released_sample_set_is_resumed_with_its_own_problem_only(ifol, folder, version):
+    """Each kept file has two of its five samples pending."""
+    path = shutil.copy(ROOT / "tests" / "data" / f"samples-v{version}.h5", folder / "kept.h5")
+    command = "solve diffusion --mesh square:5 --samples 5 --resume -o kept.h5"
+    before = path.read_bytes()
+    assert "another problem" in ifol(f"{command} --set hot=top --set cold=bottom", status=1)
+    assert "another" in ifol(command.replace("square:5", "square:6"), status=1)
+    assert path.read_bytes() == before
+    assert "3 samples are solved already" in ifol(command)
+    ifol("solve diffusion --mesh square:5 --samples 5 -o whole.h5")
+    with h5py.File("kept.h5") as kept, h5py.File("whole.h5") as whole:
+        np.testing.assert_allclose(kept["solution/0/values"], whole["solution/0/values"], 1e-8)
+
+
+def test_a_sample_set_is_not_resumed_with_another_distribution(ifol):
+    ifol("solve rod.py --samples 2 -o two.h5")
+    text = ifol("solve rod.py --samples 2 --set least=1.01 --resume -o two.h5", status=1)
+    assert "other distributions" in text
 
 
 @pytest.mark.parametrize(

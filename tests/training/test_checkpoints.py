@@ -2,6 +2,7 @@
 
 import os
 import signal
+import warnings
 
 import pytest
 from support import build
@@ -61,6 +62,13 @@ def test_only_the_same_run_is_resumed(problem, tmp_path):
     op = ifol.train(problem, steps=2, checkpoint=path, progress=False)
     with pytest.raises(ValueError, match="seed 0, not 1"):
         ifol.train(problem, steps=4, seed=1, checkpoint=path, resume=True)
+    name, (target, _) = next(iter(problem.inputs.items()))
+    inputs = {name: (target, ifol.uniform(3, 4))}
+    other = ifol.Problem(problem.form, problem.unknown, bcs=problem.bcs, inputs=inputs, state=name)
+    with pytest.raises(ValueError, match=rf"another distribution.*'{name}'.*init=op"):
+        ifol.train(other, steps=4, checkpoint=path, resume=True)
+    with warnings.catch_warnings(action="error"):
+        ifol.load(path, other)
     op.save(path)
     with pytest.raises(ValueError, match="no optimiser state"):
         ifol.train(problem, steps=4, checkpoint=path, resume=True)

@@ -1,0 +1,1 @@
+"""Whether two problems are the same: a record of one, and its comparison with the other."""
