@@ -8,7 +8,7 @@ import numpy as np
 from dolfinx import fem
 
 from ifol_fenicsx._forms.fields import cell_dofs
-from ifol_fenicsx._forms.functions import with_ghosts
+from ifol_fenicsx._forms.functions import is_value_of, with_ghosts
 from ifol_fenicsx._forms.weak_form import Coefficient, values_of
 from ifol_fenicsx._runtime.collective import together
 from ifol_fenicsx._runtime.pytree import Array, record, take
@@ -42,13 +42,6 @@ class Boundary:
         for name, (dofs, entries) in self.varying.items():
             values[dofs] = np.ravel(x[name])[entries]
         return values
-
-
-def is_value_of(bc: fem.DirichletBC, coefficient: Coefficient) -> bool:
-    """Return whether a condition takes its values from this very object, or a view of it."""
-    if isinstance(coefficient, fem.Function):
-        return getattr(bc.g, "x", None) is coefficient.x._cpp_object
-    return bc.g is coefficient._cpp_object
 
 
 def read_boundary(

@@ -7,9 +7,10 @@ from typing import Any
 import numpy as np
 import ufl
 from dolfinx import fem, mesh
-from ufl.algorithms import extract_coefficients
+from ufl.algorithms import extract_coefficients, extract_type
 
 from ifol_fenicsx._forms import functions
+from ifol_fenicsx._forms.fields import cell_dofs
 from ifol_fenicsx._runtime.collective import together
 
 
@@ -17,12 +18,17 @@ class Copies:
     """The stand-ins for a user's coefficients. All methods but `varies` are collective.
 
     The unknown and the inputs get copies to write samples to, and the residual's other coefficients
-    copies that keep their values. A view such as `u.sub(1)` becomes components of such a copy. Any
-    other Function, such as the data in a misfit, means what it holds at each call.
+    copies that keep their values, as do the fixed Dirichlet values. A view such as `u.sub(1)`
+    becomes components of such a copy. Any other Function, such as the data in a misfit, means what
+    it holds at each call.
     """
 
-    def __init__(self, msh: mesh.Mesh, varying: Iterable[Any]) -> None:
+    def __init__(
+        self, msh: mesh.Mesh, varying: Iterable[Any], bcs: Iterable[fem.DirichletBC]
+    ) -> None:
         self._mesh = msh
+        # A condition does not give back the user's object, which is known only once it is used.
+        self._held = [(bc, _values_in(bc).copy()) for bc in bcs]
         self._varying = {c: self._copy(c) for c in varying}
         self._frozen: dict[Any, Any] = {}
         # For each Function that a copy follows, a serial number and that copy.
@@ -42,6 +48,11 @@ class Copies:
 
     def substitute[T](self, expression: T) -> T:
         """Put the stand-ins into a form or an expression."""
+        for coefficient in (
+            *extract_coefficients(expression),
+            *extract_type(expression, ufl.Constant),
+        ):
+            self._freeze_if_held(coefficient)
         mapping = self._varying | self._frozen
         for function in extract_coefficients(expression):
             if function not in mapping:
@@ -56,6 +67,22 @@ class Copies:
         # Garbage is collected at other times on other ranks.
         for number in sorted(set.intersection(*self._mesh.comm.allgather(set(mine)))):
             functions.assign(*mine[number])
+
+    def _freeze_if_held(self, coefficient: Any) -> None:
+        """Give a fixed Dirichlet value a copy with the values that the solvers have."""
+        held = [values for bc, values in self._held if functions.is_value_of(bc, coefficient)]
+        if not held or coefficient in self._frozen or self.varies(coefficient):
+            return
+        if isinstance(coefficient, fem.Constant):
+            self._frozen[coefficient] = fem.Constant(
+                self._mesh, held[0].reshape(coefficient.ufl_shape)
+            )
+            return
+        copy = self._frozen[coefficient] = functions.copy_of(coefficient)
+        copy.x.array[cell_dofs(copy.function_space)] = held[0][
+            cell_dofs(coefficient.function_space)
+        ]
+        copy.x.scatter_forward()
 
     def _stand_in(self, function: Any) -> Any:
         comm = self._mesh.comm
@@ -87,3 +114,8 @@ class Copies:
         if isinstance(coefficient, fem.Constant):
             return fem.Constant(self._mesh, np.array(coefficient.value))
         return functions.copy_of(coefficient)
+
+
+def _values_in(bc: fem.DirichletBC) -> np.ndarray:
+    """Return the whole array of the Function or Constant that a condition reads."""
+    return np.asarray(bc.g.x.array if hasattr(bc.g, "x") else bc.g.value)

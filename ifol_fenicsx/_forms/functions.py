@@ -23,6 +23,13 @@ def shares_values(first: object, second: object) -> bool:
     )
 
 
+def is_value_of(bc: fem.DirichletBC, coefficient: object) -> bool:
+    """Return whether a condition takes its values from this very object, or a view of it."""
+    if isinstance(coefficient, fem.Function):
+        return getattr(bc.g, "x", None) is coefficient.x._cpp_object
+    return isinstance(coefficient, fem.Constant) and bc.g is coefficient._cpp_object
+
+
 def values_in(V: fem.FunctionSpace, function: fem.Function, what: str) -> np.ndarray:
     """Return a copy of a Function's values in the dof order of `V`. Ghosts may be stale.
 

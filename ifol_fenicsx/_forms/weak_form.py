@@ -1,6 +1,5 @@
 """A private copy of the user's form, and its compilation by FFCx."""
 
-import threading
 from collections import defaultdict, deque
 from collections.abc import Iterable, Mapping
 from functools import cached_property
@@ -22,6 +21,7 @@ from ifol_fenicsx._forms.separate import separate_rules
 from ifol_fenicsx._forms.tags import combine_tags
 from ifol_fenicsx._runtime import jit
 from ifol_fenicsx._runtime.collective import together
+from ifol_fenicsx._runtime.threads import host_lock
 
 type Coefficient = fem.Function | fem.Constant
 
@@ -45,6 +45,7 @@ class WeakForm:
         residual: The user's residual.
         unknown: The Function that it is written in.
         inputs: The objects that vary.
+        bcs: The Dirichlet conditions.
         blocks: The user's unknowns, if `unknown` stands for several.
         geometry: The name of the input that displaces the mesh, if one does.
 
@@ -60,6 +61,7 @@ class WeakForm:
         residual: ufl.Form,
         unknown: fem.Function,
         inputs: Mapping[str, Coefficient],
+        bcs: Iterable[fem.DirichletBC],
         blocks: Blocks | None = None,
         geometry: str | None = None,
     ) -> None:
@@ -67,9 +69,10 @@ class WeakForm:
         self._functionals: deque[tuple[ufl.Form, fem.Form]] = deque(maxlen=16)
         self._pull_back = None if geometry is None else PullBack(inputs[geometry])
         self.mesh = unknown.function_space.mesh
-        self.lock = threading.RLock()
+        self.lock = host_lock
+        self._functions: dict[str, fem.Function] = {}
         self._nodes = self.mesh.geometry.x.copy()
-        self._copies = Copies(self.mesh, [unknown, *inputs.values()])
+        self._copies = Copies(self.mesh, [unknown, *inputs.values()], bcs)
         self._copies.freeze([*residual.coefficients(), *residual.constants()])
         self.u = self.copy_of(unknown)
         self.inputs = {name: self.copy_of(c) for name, c in inputs.items()}
@@ -79,9 +82,10 @@ class WeakForm:
         """Keep the present values of those further coefficients that do not vary. Collective."""
         self._copies.freeze(c for c in coefficients if not self.varies(c))
 
-    def copy_of(self, coefficient: Coefficient) -> Any:
-        """Return what stands for one of the user's Functions or Constants. Collective."""
-        return self._copies.substitute(coefficient)
+    def copy_of(self, given: Any) -> Any:
+        """Return what stands for a user's Function or Constant, or a term in them. Collective."""
+        with self.lock:
+            return self._copies.substitute(given)
 
     def adopt[T](self, expression: T, space: fem.FunctionSpace | None = None) -> T:
         """Rewrite a user's form or expression on the copies and the fixed mesh. Collective.
@@ -99,17 +103,18 @@ class WeakForm:
                 expression = self._pull_back.to_interpolate(expression, space.ufl_element())
         if self._blocks is not None:
             expression = self._blocks.substitute(expression)
-        expression = self._copies.substitute(expand_derivatives(expression))
+        expression = self.copy_of(expand_derivatives(expression))
         # A view has become a part of its Function, whose other parts may impose a rule.
         return pin_rules(expression) if isinstance(expression, ufl.Form) else expression
 
     def functional(self, form: ufl.Form) -> fem.Form:
         """Compile a user's scalar form. The last few are kept, as a loop asks for them again."""
-        for given, compiled in self._functionals:
-            if given is form:
-                return compiled
-        self._functionals.append((form, compile_form(self.adopt(form))))
-        return self._functionals[-1][1]
+        with self.lock:
+            for given, compiled in self._functionals:
+                if given is form:
+                    return compiled
+            self._functionals.append((form, compile_form(self.adopt(form))))
+            return self._functionals[-1][1]
 
     def varies(self, coefficient: Coefficient) -> bool:
         """Return whether a user's object is the unknown or an input, or a part of one."""
@@ -138,8 +143,8 @@ class WeakForm:
         self.require_unmoved()
         for name, value in x.items():
             values_of(self.inputs[name])[...] = value
-            if name in self.__dict__.get("functions", ()):
-                self.functions[name].x.array[:] = np.ravel(value)
+            if name in self._functions:
+                self._functions[name].x.array[:] = np.ravel(value)
         if u is not None:
             self.u.x.array[:] = u
 
@@ -170,16 +175,16 @@ class WeakForm:
                         return False
         return True
 
-    @cached_property
+    @property
     def functions(self) -> dict[str, fem.Function]:
-        """Each input as a Function, since UFL cannot differentiate in a Constant."""
-        functions = dict(self.inputs)
-        for name, c in self.inputs.items():
-            if isinstance(c, fem.Constant):
-                element = basix.ufl.real_element(self.mesh.basix_cell(), c.ufl_shape)
-                functions[name] = fem.Function(fem.functionspace(self.mesh, element))
-                functions[name].x.array[:] = c.value.ravel()
-        return functions
+        """Each input as a Function, since UFL cannot differentiate in a Constant. Collective."""
+        with self.lock:
+            for name, c in self.inputs.items():
+                if isinstance(c, fem.Constant) and name not in self._functions:
+                    element = basix.ufl.real_element(self.mesh.basix_cell(), c.ufl_shape)
+                    self._functions[name] = fem.Function(fem.functionspace(self.mesh, element))
+                    self._functions[name].x.array[:] = c.value.ravel()
+            return self.inputs | self._functions
 
     def logarithms(self, form: ufl.Form) -> ufl.Form:
         """Integrate the logarithms in the user's form, which its derivative may no longer show."""

@@ -11,8 +11,7 @@ from ufl.algorithms import expand_derivatives, extract_type
 from ufl.algorithms.check_arities import ArityMismatch, check_form_arity
 from ufl.algorithms.remove_complex_nodes import remove_complex_nodes
 
-from ifol_fenicsx._forms.boundary import is_value_of
-from ifol_fenicsx._forms.functions import is_view, shares_values
+from ifol_fenicsx._forms.functions import is_value_of, is_view, shares_values
 from ifol_fenicsx._forms.weak_form import Coefficient, WeakForm, values_of
 from ifol_fenicsx._problem.mpc_space import numbers_alike
 from ifol_fenicsx._runtime.collective import extent

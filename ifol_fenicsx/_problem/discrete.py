@@ -15,6 +15,7 @@ from ifol_fenicsx._assembly.jax.kernels import Kernel
 from ifol_fenicsx._assembly.jax.system import System
 from ifol_fenicsx._forms.boundary import read_boundary
 from ifol_fenicsx._forms.fields import split_fields
+from ifol_fenicsx._forms.orientation import require_orientation
 from ifol_fenicsx._forms.ties import read_ties
 from ifol_fenicsx._forms.translate import UnsupportedFormError
 from ifol_fenicsx._forms.weak_form import WeakForm
@@ -30,6 +31,7 @@ from ifol_fenicsx._problem.states import States, coefficients_of, read_updates, 
 from ifol_fenicsx._runtime.collective import together
 from ifol_fenicsx._runtime.pytree import Array, to_device
 from ifol_fenicsx._runtime.ranks import Ranks
+from ifol_fenicsx._runtime.threads import Cache
 
 _log = logging.getLogger("ifol_fenicsx")
 
@@ -87,7 +89,8 @@ class DiscreteProblem:
             self.targets = targets = checks.check_targets(*given)
         self.geometry = None if geometry is None else Geometry(geometry, targets[geometry], V.mesh)
         checks.check_linear_in_test(residual)
-        self.weak = WeakForm(residual, unknown, targets, self.blocks, geometry)
+        require_orientation(residual, V.mesh)
+        self.weak = WeakForm(residual, unknown, targets, bcs, self.blocks, geometry)
         with together(self.comm):
             checks.check_fixed(self.weak, in_updates)
         self.states = States(self.weak, updates, backend) if updates else None
@@ -109,7 +112,7 @@ class DiscreteProblem:
         vectors = self._null_vectors(nullspace)
         self.constraints = Constraints(self.ranks, self.boundary, self.fields, ties, vectors)
         self.constrained = bool(self.constraints)
-        self.cache: dict[Any, Any] = {}
+        self.cache = Cache()
         self.kernels: tuple[Kernel, ...] | None = None
         if backend != "dolfinx":
             self._generate(required=backend == "jax")
@@ -135,9 +138,7 @@ class DiscreteProblem:
 
     def cached[T](self, key: Any, make: Callable[[], T]) -> T:
         """Keep something that is derived from the problem for as long as the problem lives."""
-        if key not in self.cache:
-            self.cache[key] = make()
-        return self.cache[key]
+        return self.cache.made(key, make)
 
     def system(self, dtype: np.dtype) -> System:
         """Return the equations as JAX functions, in one precision."""

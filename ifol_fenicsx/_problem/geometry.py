@@ -82,8 +82,8 @@ class Geometry:
     def moved(self, d: np.ndarray) -> mesh.Mesh:
         """Return a mesh with the same topology and moved nodes. Equal calls in a row share it."""
         msh, old = self._mesh, self._mesh.geometry
-        if self._last and everywhere(msh.comm, np.array_equal(self._last[0], d)):
-            return self._last[1]
+        if (last := self._last) and everywhere(msh.comm, np.array_equal(last[0], d)):
+            return last[1]
         table = self._field.element.tabulate(0, self._own.basix_element.points)[0].round(14)
         shift = np.zeros((len(old.x), old.dim))
         shift[old.dofmaps[0]] = table @ d.reshape(-1, old.dim)[self._cells]
@@ -92,8 +92,9 @@ class Geometry:
         nodes = old.index_map(), old.dofmaps[0], old.cmaps[0], x, old.input_global_indices
         geometry = mesh.create_geometry(*nodes)._cpp_object
         moved = cpp.mesh.Mesh_float64(msh.comm, msh.topology._cpp_object, geometry)
-        self._last = d.copy(), mesh.Mesh(moved, ufl.Mesh(msh.ufl_domain().ufl_coordinate_element()))
-        return self._last[1]
+        result = mesh.Mesh(moved, ufl.Mesh(msh.ufl_domain().ufl_coordinate_element()))
+        self._last = d.copy(), result
+        return result
 
     def carry(self, function: fem.Function, x: Mapping[str, np.ndarray]) -> fem.Function:
         """Return a Function with the same dofs on the mesh that one sample gives."""

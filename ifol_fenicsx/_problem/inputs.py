@@ -1,7 +1,9 @@
 """The inputs of a problem: drawing samples, and checking the ones that users give."""
 
+import threading
 import zlib
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import nullcontext
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -23,6 +25,9 @@ type Distribution = Callable[[np.random.Generator], Any]
 
 # Independent streams of samples, so that no seed of the user's repeats a training sample.
 USER, TRAINING, PILOT, CHECK, STATISTICS = range(5)
+
+# The distributions of several inputs, or problems, may write to one Function.
+_one_draw = threading.RLock()
 
 
 @dataclass(frozen=True, eq=False)
@@ -150,7 +155,7 @@ def draw_samples(
         if is_function and comm.size > 1:
             # Found now, as that communicates and a distribution may fail on one rank alone.
             each._nodes  # noqa: B018
-        with together(comm):
+        with together(comm), nullcontext() if each.concurrent else _one_draw:
             values = each.draw(seed, stream, numbers)
         if is_function:
             values = with_ghosts(each.target.function_space, values)

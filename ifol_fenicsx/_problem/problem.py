@@ -25,6 +25,7 @@ from ifol_fenicsx._runtime import jit
 from ifol_fenicsx._runtime.arguments import check_count
 from ifol_fenicsx._runtime.collective import together
 from ifol_fenicsx._runtime.pytree import Array, precision
+from ifol_fenicsx._runtime.threads import host_lock
 
 
 class Problem:
@@ -88,7 +89,8 @@ class Problem:
             raise ValueError(f"backend must be 'auto', 'jax' or 'dolfinx', not {backend!r}.")
         inputs = {} if inputs is None else inputs
         given = form, unknown, bcs, inputs, state, backend, geometry
-        discrete = DiscreteProblem(*given, nullspace, mpc)
+        with host_lock:
+            discrete = DiscreteProblem(*given, nullspace, mpc)
         self._discrete, self.bcs = discrete, discrete.conditions
         self.backend = "dolfinx" if discrete.kernels is None else "jax"
         self.form: Any = form

@@ -27,6 +27,8 @@ def together(comm: MPI.Comm) -> Iterator[None]:
 
 def everywhere(comm: MPI.Comm, condition: object) -> bool:
     """Return whether a condition holds on all ranks."""
+    if comm.size == 1:
+        return bool(condition)
     return bool(comm.allreduce(bool(condition), op=MPI.LAND))
 
 

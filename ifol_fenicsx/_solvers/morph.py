@@ -10,7 +10,6 @@ the projector P on the allowed directions and the given values g, d = g + z, whe
 (P A P + I - P) z = -P A g.
 """
 
-import threading
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -28,6 +27,7 @@ from ifol_fenicsx._problem.geometry import displacement_field
 from ifol_fenicsx._runtime import jit
 from ifol_fenicsx._runtime.collective import anywhere, everywhere, together
 from ifol_fenicsx._solvers.reference import options
+from ifol_fenicsx._solvers.reference.objects import empty_matrix, lasting, petsc_work
 
 # Above this many nodes multigrid is quicker than a factorisation, by the mesh's dimension.
 _DIRECT_NODES = {1: np.inf, 2: 200_000, 3: 20_000}
@@ -68,7 +68,7 @@ class Morph:
         held: Any = (),
     ) -> None:
         displacement_field(V, "The space of a Morph must be that of")
-        self._function, self._lock = fem.Function(V), threading.Lock()
+        self._function = fem.Function(V)
         self._comm, points = V.mesh.comm, V.tabulate_dof_coordinates()
         with together(self._comm):
             given = {"moved": moved, "sliding": sliding, "held": held}
@@ -81,9 +81,10 @@ class Morph:
             raise ValueError("moved holds no node. Give the dofs of the boundary that is to move.")
         self._moving, self._points = moving, points[moving].T
         self._distribution = distribution or (uniform(-1, 1) if len(modes) else None)
-        self._stiffness = _stiffness(V)
-        self._projector = _projector(V, moving | stays, slides)
-        self._ksp = _solver(V, self._stiffness, self._projector)
+        with petsc_work(self._comm):
+            self._stiffness = _stiffness(V)
+            self._projector = _projector(V, moving | stays, slides)
+            self._ksp = _solver(V, self._stiffness, self._projector)
         columns = [self._extend(mode, f"modes[{i}]") for i, mode in enumerate(modes)]
         self.matrix: np.ndarray = np.reshape(columns, (len(modes), self._function.x.array.size)).T
 
@@ -112,7 +113,7 @@ class Morph:
         with together(self._comm):
             given = np.zeros((len(self._moving), len(self._function)))
             given[self._moving] = self._at_moved_nodes(displacement, what)
-        with self._lock:
+        with petsc_work(self._comm):
             load, result = self._stiffness.createVecs()
             owned = given.reshape(-1)[: load.local_size]
             load.array[:] = owned
@@ -162,7 +163,8 @@ def _mask(nodes: Any, count: int, name: str) -> np.ndarray:
 
 
 def _assemble(form: ufl.Form) -> PETSc.Mat:
-    matrix = petsc.assemble_matrix(jit.form(form))
+    compiled = jit.form(form)
+    matrix = petsc.assemble_matrix(empty_matrix(compiled), compiled)
     matrix.assemble()
     return matrix
 
@@ -196,14 +198,14 @@ def _projector(V: fem.FunctionSpace, given: np.ndarray, sliding: np.ndarray) -> 
     rows = scipy.sparse.bsr_array((blocks, first + np.arange(owned), np.arange(owned + 1)), shape)
     csr = rows.tocsr()
     arrays = csr.indptr.astype(PETSc.IntType), csr.indices.astype(PETSc.IntType), csr.data
-    return PETSc.Mat().createAIJ((shape, shape), bsize=dim, csr=arrays, comm=msh.comm)
+    return PETSc.Mat().createAIJ((shape, shape), bsize=dim, csr=arrays, comm=lasting(msh.comm))
 
 
 def _solver(V: fem.FunctionSpace, stiffness: PETSc.Mat, projector: PETSc.Mat) -> PETSc.KSP:
     matrix, scale = stiffness.ptap(projector), stiffness.getDiagonal().max()[1]
     matrix.axpy(-scale, projector)
     matrix.shift(scale)
-    comm = V.mesh.comm
+    comm = lasting(V.mesh.comm)
     small = V.dofmap.index_map.size_global <= _DIRECT_NODES[V.mesh.topology.dim]
     iterative = {"ksp_type": "cg", "pc_type": "gamg"}
     choice = options.direct(comm.size, symmetric=True) if small else iterative

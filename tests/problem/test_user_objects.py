@@ -330,3 +330,36 @@ def test_all_of_this_holds_on_three_ranks(msh):
     owned = np.arange(u.function_space.dofmap.index_map.size_local, dtype=np.int32)
     with pytest.raises(ValueError, match="only some of the ranks"):
         ifol.Problem(u**2 * dx, u, bcs=[fem.dirichletbc(1.0, owned, u.function_space)])
+
+
+@pytest.mark.parametrize("kind", ["constant", "function", "view"])
+def test_a_fixed_dirichlet_value_keeps_one_value_when_it_is_changed(kind):
+    domain = ifol.read_mesh("square:4")
+    V = fem.functionspace(domain.mesh, ("Lagrange", 1, (2,)))
+    u, g = fem.Function(V), fem.Function(V)
+    if kind == "constant":
+        g = fem.Constant(domain.mesh, np.zeros(2))
+    values = g.value if kind == "constant" else g.x.array.reshape(-1, 2)
+    values[...] = 1.0, 2.0
+    bc = fem.dirichletbc(g, domain.dofs(V, "left"), V if kind == "constant" else None)
+    problem = ifol.Problem(ufl.inner(ufl.grad(u), ufl.grad(u)) * ufl.dx, u, bcs=[bc])
+    values[...] = 5.0
+    gap, found = u[1] - (g.sub(1) if kind == "view" else g[1]), ifol.solve(problem, {}).u
+    np.testing.assert_allclose(found[1::2], 2.0)
+    assert abs(problem.integrate(gap * ufl.dx, found, {})) < 1e-12
+    assert abs(problem.derive(gap, found, {}).x.array).max() < 1e-12
+
+
+def test_a_flux_needs_a_surface_whose_cells_face_one_way():
+    def problem(cells, family):
+        corners = np.array([[0, 0, 0], [1, 0, 0], [0, 0.8, 0.6], [1, 0.8, 0.6]])
+        element = ufl.Mesh(basix.ufl.element("P", "triangle", 1, shape=(3,)))
+        msh = mesh.create_mesh(MPI.COMM_SELF, np.array(cells), element, corners)
+        u = fem.Function(fem.functionspace(msh, (family, 1)))
+        gap = u - ufl.as_vector([1.0, 0, 0])
+        return ifol.Problem(ufl.inner(gap, gap) * ufl.dx, u)
+
+    for given in problem([[0, 1, 2], [1, 3, 2]], "RT"), problem([[0, 1, 2], [1, 2, 3]], "N1curl"):
+        assert given.integrate(given.form, ifol.solve(given, {}).u, {}) < 1e-20
+    with pytest.raises(ValueError, match="at 1 edges two neighbours face opposite ways"):
+        problem([[0, 1, 2], [1, 2, 3]], "RT")

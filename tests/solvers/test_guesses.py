@@ -87,3 +87,19 @@ def test_a_strip_that_its_ends_shorten_buckles_to_the_guessed_side(engine):
 def test_useless_values_in_the_unknown_do_no_harm(engine, value):
     problem, _ = elastica(lambda x: value * x[0] ** 2)
     assert abs(ifol.solve(problem, {"load": 5.0}, engine=engine).u).max() < 1e-10
+
+
+def test_load_steps_roll_a_cantilever_into_a_circle():
+    """Late in the turn a line search creeps, where full steps converge at once."""
+    msh = mesh.create_interval(MPI.COMM_WORLD, 20, [0, 10])
+    V = fem.functionspace(msh, ("P", 1, (3,)))
+    u, moment = fem.Function(V), fem.Constant(msh, 0.0)
+    c, s, a, b = ufl.cos(u[2]), ufl.sin(u[2]), 1 + u[0].dx(0), u[1].dx(0)
+    W = 1e4 * (a * c + b * s - 1) ** 2 + 5e3 * (b * c - a * s) ** 2 + u[2].dx(0) ** 2 / 2
+    held = fem.dirichletbc(np.zeros(3), fem.locate_dofs_geometrical(V, lambda x: x[0] < 0.1), V)
+    energy = W * ufl.dx(degree=0) - moment * u[2] * ufl.ds
+    problem = ifol.Problem(energy, u, bcs=[held], inputs={"M": (moment, ifol.uniform(0, 0.6))})
+    x, guess = V.tabulate_dof_coordinates()[:, 0], None
+    for load in np.pi / 5 * np.arange(1, 41) / 40:
+        guess = ifol.solve(problem, {"M": load}, guess=guess).u
+    np.testing.assert_allclose(guess.reshape(-1, 3)[x.argmax()], [-10, 0, 2 * np.pi], atol=1e-7)

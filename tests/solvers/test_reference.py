@@ -193,3 +193,18 @@ def test_petsc_options_are_used_and_checked():
     assert errors(ifol.solve(problem, x, petsc_options=options).u, ifol.solve(problem, x).u) < 1e-8
     with pytest.raises(ValueError, match="PETSc refuses"):
         ifol.solve(problem, x, petsc_options={"pc_type": "nonsense"})
+
+
+def test_a_slow_solve_gets_more_iterations_or_names_the_option(monkeypatch):
+    """From far above its root, Newton's method for exp(u) = 2 gains 1 in each step."""
+    msh = mesh.create_unit_interval(MPI.COMM_WORLD, 2)
+    u = fem.Function(fem.functionspace(msh, ("DG", 0)))
+    u.x.array[:] = 5.0
+    problem = ifol.Problem((ufl.exp(u) - 2) * ufl.TestFunction(u.function_space) * dx, u)
+    monkeypatch.setattr(ifol._solvers.reference.newton, "_ITERATIONS", 1)
+    found = ifol.solve(problem, {})
+    np.testing.assert_allclose(found.u, np.log(2))
+    assert "longer search" in str(found.message)
+    with pytest.raises(ifol.SolveError, match="raise snes_max_it") as caught:
+        ifol.solve(problem, {}, petsc_options={"snes_max_it": 2})
+    assert "inputs" not in str(caught.value)

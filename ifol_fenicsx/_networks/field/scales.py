@@ -7,6 +7,7 @@ from petsc4py import PETSc
 
 from ifol_fenicsx._runtime.collective import extent
 from ifol_fenicsx._solvers.reference.equations import Equations, Sample
+from ifol_fenicsx._solvers.reference.objects import petsc_work
 
 
 @dataclass(frozen=True)
@@ -75,8 +76,10 @@ def measure_scales(equations: Equations, pilots: list[tuple[Sample, np.ndarray]]
     # A thin part varies less across than along, but not in proportion to its thickness.
     lengths = np.where(half > 1e-9 * half.max(), np.sqrt(half * half.max()), 1.0)
     probe = np.sqrt(np.mean(changes**2, axis=0)) + 0.1 * sizes[number] * lift.mask
-    matrix = equations.jacobian(solutions[0], pilots[0][0])
-    weights, multipliers = _weigh(equations, matrix, probe)
+    with petsc_work(equations.comm):
+        matrix = equations.jacobian(solutions[0], pilots[0][0])
+        weights, multipliers = _weigh(equations, matrix, probe)
+        skewness = _skewness(equations, matrix)
     return Scales(
         box.mean(axis=0).tolist(),
         lengths.tolist(),
@@ -85,7 +88,7 @@ def measure_scales(equations: Equations, pilots: list[tuple[Sample, np.ndarray]]
         weights.tolist(),
         multipliers,
         [guide, float(low), float(high)],
-        _skewness(equations, matrix),
+        skewness,
     )
 
 

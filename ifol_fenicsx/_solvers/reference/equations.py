@@ -14,6 +14,7 @@ from ifol_fenicsx._problem.discrete import DiscreteProblem
 from ifol_fenicsx._problem.inputs import Batch
 from ifol_fenicsx._solvers.reference.derivatives import Derivatives
 from ifol_fenicsx._solvers.reference.lift import Lift
+from ifol_fenicsx._solvers.reference.objects import empty_matrix, lasting
 
 type Sample = Mapping[str, np.ndarray]
 
@@ -24,7 +25,10 @@ DIRICHLET_RTOL = 1e-5
 class Equations:
     """Assembles with DOLFINx. Vectors include ghosts, and every method is collective.
 
+    Whoever uses its PETSc objects must be inside `petsc_work`.
+
     Attributes:
+        comm: The communicator of those objects.
         free: For each dof, whether no Dirichlet condition holds it.
         owned: How many of this rank's dofs it owns; they come first.
         norms: The problem's `Norms`.
@@ -35,7 +39,8 @@ class Equations:
 
     def __init__(self, problem: DiscreteProblem) -> None:
         self.problem, self.weak, self.ranks = problem, problem.weak, problem.ranks
-        self.comm, self.owned = problem.comm, problem.ranks.owned
+        self.comm = lasting(problem.comm)
+        self.owned = problem.ranks.owned
         self.free = problem.boundary.free
         self.norms, self.field = problem.norms, problem.norms.field
         self.field_count = len(problem.fields)
@@ -154,12 +159,7 @@ class Equations:
     @cached_property
     def matrix(self) -> PETSc.Mat:
         """The Jacobian's storage, which knows the modes that multigrid must keep."""
-        pattern = fem.create_sparsity_pattern(self.weak.compiled_jacobian)
-        # A dof that no integral touches must still have a place on the diagonal.
-        pattern.insert_diagonal(np.arange(pattern.index_map(0).size_local, dtype=np.int32))
-        pattern.finalize()
-        matrix = petsc._cpp.la.petsc.create_matrix(self.comm, pattern, None)
-        return self._with_modes(matrix)
+        return self._with_modes(empty_matrix(self.weak.compiled_jacobian))
 
     def modes(self) -> np.ndarray:
         """Return a constant for each component and a vector field's rotations, as columns."""

@@ -15,6 +15,7 @@ from ifol_fenicsx._forms.fields import Field
 from ifol_fenicsx._runtime import jit
 from ifol_fenicsx._runtime.collective import anywhere, everywhere, largest
 from ifol_fenicsx._solvers.reference import options
+from ifol_fenicsx._solvers.reference.objects import petsc_work
 
 # Above this many nodes multigrid is quicker than a factorisation, by the mesh's dimension.
 _DIRECT_NODES = {1: np.inf, 2: 200_000, 3: 20_000}
@@ -61,7 +62,9 @@ class Lift:
         for group in self._groups:
             dofs = group.field.dofs[:, group.components]
             nodal = result[dofs].reshape(len(dofs), dofs.shape[1] * values.shape[1])
-            result[dofs] = _laplace(group, nodal, source=0.0).reshape(*dofs.shape, values.shape[1])
+            with petsc_work(group.field.space.mesh.comm):
+                smooth = _laplace(group, nodal, source=0.0)
+            result[dofs] = smooth.reshape(*dofs.shape, values.shape[1])
         return result
 
     @cached_property
@@ -74,8 +77,10 @@ class Lift:
         """The solution of -lap m = 1 that is zero on the Dirichlet dofs, scaled to a peak of 1."""
         mask = self._boundary.free.astype(float)
         for group in self._groups:
-            bump = _laplace(group, np.zeros((len(group.dirichlet), 1)), source=1.0)
-            peak = largest(group.field.space.mesh.comm, bump.max(initial=0.0))
+            comm = group.field.space.mesh.comm
+            with petsc_work(comm):
+                bump = _laplace(group, np.zeros((len(group.dirichlet), 1)), source=1.0)
+            peak = largest(comm, bump.max(initial=0.0))
             mask[group.field.dofs[:, group.components]] = bump / (peak or 1.0)
         return mask
 

@@ -10,6 +10,7 @@ from ifol_fenicsx._solvers import convergence
 from ifol_fenicsx._solvers.reference import options
 from ifol_fenicsx._solvers.reference.equations import Equations, Sample
 from ifol_fenicsx._solvers.reference.nullspace import load_fault, null_space_fault
+from ifol_fenicsx._solvers.reference.objects import petsc_work
 from ifol_fenicsx._solvers.reference.singular import perturbed, refuse_singular, singularity
 from ifol_fenicsx._solvers.reference.verdict import Judge
 from ifol_fenicsx._solvers.solution import Outcome, failure
@@ -25,9 +26,12 @@ _ITERATIONS = 40
 # How often SNES is started again from a state that it wrongly took for converged.
 _RESTARTS = 30
 _SINGULAR = "this sample is singular"
-_BACKTRACKING = {"snes_linesearch_type": "bt"}
+_BACKTRACKING: dict[str, Any] = {"snes_linesearch_type": "bt"}
 # Turning a slender part raises the residual a thousandfold on the way, which backtracking forbids.
 _FULL_STEPS = {"snes_linesearch_type": "basic", "snes_divergence_tolerance": 1e30}
+_PATIENT = _BACKTRACKING | {"snes_max_it": 10 * _ITERATIONS}
+_USUAL, _RETRY, _LONGER = "the usual first guess", "full steps or continuation", "a longer search"
+_LIMIT = "max it"
 _TOLERANCES = "snes_rtol", "snes_atol", "snes_stol", "snes_type", "snes_convergence_test"
 _REASONS = {
     code: name.removeprefix("DIVERGED_").replace("_", " ").lower()
@@ -88,42 +92,43 @@ def solve_sample(
     if (geometry := equations.problem.geometry) and (fault := geometry.fault(x)):
         return failure(len(equations.free), fault)
     refuse_singular(equations, x, factorise=not suits_multigrid(equations))
-    newton, u, cause = _Newton(equations, x, chosen, rtol, centred), None, ""
-    constraints = equations.problem.constraints
-    with np.errstate(all="ignore"):
-        if guess is not None:
-            start = constraints.reduce(equations.with_boundary(guess, x))
-            u, cause = newton.solve(start), newton.cause
-        if u is None and equations.departure is not None:
-            u, cause = newton.solve(constraints.reduce(equations.start(x))), newton.cause or cause
-        guesses = newton.attempts
-        if u is None:
-            start = constraints.reduce(equations.plain_start(x))
-            u, cause = newton.solve(start), newton.cause or cause
-        # A limit that the user set is not to be worked around.
-        if u is None and not (cause == "max it" and "snes_max_it" in chosen):
-            found = () if equations.weak.linear else _retries(newton, start)
-            u = next((each for each in found if each is not None), None)
-        if u is None and constraints:
-            equations.jacobian(start, x)
-        fault = null_space_fault(equations)
+    with petsc_work(equations.comm), np.errstate(all="ignore"):
+        return _solve(_Newton(equations, x, chosen, rtol, centred), guess, rtol)
+
+
+def _solve(newton: "_Newton", guess: np.ndarray | None, rtol: float | None) -> Outcome:
+    """Make one attempt after another, and say what came of them."""
+    equations, x = newton.equations, newton.x
+    constraints, size = equations.problem.constraints, len(equations.free)
+    cause = ""
+    for method, u in _attempts(newton, guess):
         if u is not None:
-            u = constraints.prolong(u)
-            fault = fault or load_fault(equations, u, x, rtol)
+            break
+        if method != _RETRY:
+            cause = newton.cause
+    if u is None and constraints:
+        equations.jacobian(constraints.reduce(equations.plain_start(x)), x)
+    fault = null_space_fault(equations)
+    if u is not None:
+        u = constraints.prolong(u)
+        fault = fault or load_fault(equations, u, x, rtol)
     if fault:
-        return failure(len(equations.free), fault, newton.iterations)
+        return failure(size, fault, newton.iterations)
     if u is None:
         message = f"PETSc's Newton solver failed ({cause})"
-        retried = newton.attempts > 1 + guesses
+        retried = method != _USUAL
         if retried:
-            message += ", and so did continuation; check that the inputs are in a physical range"
-        return failure(len(start), message, newton.iterations, retried)
+            message += ", and so did continuation"
+        if cause == _LIMIT:
+            message += "; to allow more iterations, raise snes_max_it in ifol.solve's petsc_options"
+        elif retried:
+            message += "; check that the inputs are in a physical range"
+        return failure(size, message, newton.iterations, retried)
     if rtol is not None and newton.estimate > rtol:
         message = f"rounding leaves an error of {newton.estimate:.1e}; raise rtol"
         return Outcome(u, False, newton.iterations, newton.estimate, bool(cause), message)
-    other = "the usual first guess" if guesses and newton.attempts <= 1 + guesses else ""
-    message = f"{other or 'full steps or continuation'} took over from the line search ({cause})"
-    return Outcome(u, True, newton.iterations, newton.estimate, bool(cause), message * bool(cause))
+    message = f"{method} took over from the line search ({cause})" if cause else ""
+    return Outcome(u, True, newton.iterations, newton.estimate, bool(cause), message)
 
 
 class _Newton:
@@ -141,14 +146,19 @@ class _Newton:
         self.equations, self.x, self.chosen = equations, x, chosen
         self.rtol = _RTOL if rtol is None else rtol
         self.own_tolerance = rtol is None and any(key in chosen for key in _TOLERANCES)
-        self.iterations = self.attempts = 0
+        self.iterations = 0
         self.search: options.Options = _BACKTRACKING
         self.estimate, self.cause = np.inf, ""
+
+    @property
+    def may_retry(self) -> bool:
+        """Whether other steps may mend the last failure. A limit that the user set is kept to."""
+        limited = self.cause == _LIMIT and "snes_max_it" in self.chosen
+        return not (limited or self.equations.weak.linear)
 
     def solve(self, start: np.ndarray, offset: Any = 0.0, rough: bool = False) -> np.ndarray | None:
         """Return the solution, or None with the reason in `cause`."""
         equations = self.equations
-        self.attempts += 1
         if not equations.finite(equations.residual(start, self.x)):
             self.cause = "the residual is NaN at the first guess"
             return None
@@ -264,6 +274,38 @@ class _Newton:
         terms = equations.norms(step.array)
         usable = np.isfinite(terms).all() and terms.all()
         return 1 / terms[equations.field[: equations.owned]] if usable else np.ones(equations.owned)
+
+
+def _attempts(newton: _Newton, guess: np.ndarray | None) -> Iterator[tuple[str, np.ndarray | None]]:
+    """Try one way to a solution after another, and yield each one's name and result."""
+    equations, x = newton.equations, newton.x
+    reduce = equations.problem.constraints.reduce
+    guesses = [] if guess is None else [equations.with_boundary(guess, x)]
+    if equations.departure is not None:
+        guesses.append(equations.start(x))
+    slow = []
+    for start in map(reduce, guesses):
+        newton.search = _BACKTRACKING
+        yield _USUAL, newton.solve(start)
+        if newton.cause == _LIMIT:
+            slow.append(start)
+        # A guess chooses among the solutions, so it is not given up at once.
+        if newton.may_retry:
+            newton.search = _FULL_STEPS
+            yield _RETRY, newton.solve(start)
+            yield _RETRY, _continuation(newton, start, start)
+    start = reduce(equations.plain_start(x))
+    newton.search = _BACKTRACKING
+    yield _USUAL, newton.solve(start)
+    if newton.cause == _LIMIT:
+        slow.append(start)
+    if newton.may_retry:
+        for u in _retries(newton, start):
+            yield _RETRY, u
+        if slow:
+            # A nearly non-smooth energy, such as total variation, takes many short steps.
+            newton.search = _PATIENT
+            yield _LONGER, newton.solve(slow[0])
 
 
 def _retries(newton: _Newton, start: np.ndarray) -> Iterator[np.ndarray | None]:

@@ -19,6 +19,7 @@ from ifol_fenicsx._solvers.reference.derivatives import Derivatives
 from ifol_fenicsx._solvers.reference.equations import Equations, Sample
 from ifol_fenicsx._solvers.reference.newton import linear_solvers, step_cycles
 from ifol_fenicsx._solvers.reference.nullspace import null_space_fault
+from ifol_fenicsx._solvers.reference.objects import petsc_work
 
 type Gradient = dict[str, np.ndarray]
 type Integrator = Callable[[np.ndarray, dict[str, np.ndarray]], np.ndarray]
@@ -39,12 +40,13 @@ def functionals(problem: DiscreteProblem, J: Any) -> list[Derivatives]:
             )
         tags = (each.subdomain_data() for each in form.integrals())
         key = form.signature(), *map(id, used), *map(id, tags)
-        if key not in kept:
-            if len(kept) == _KEPT_FUNCTIONALS:
-                del kept[next(iter(kept))]
-            # The form is kept too, so that no other object can take the ids in its key.
-            kept[key] = form, Derivatives(problem.weak, problem.weak.adopt(form))
-        found.append(kept[key][1])
+        with problem.weak.lock:
+            if key not in kept:
+                if len(kept) == _KEPT_FUNCTIONALS:
+                    del kept[next(iter(kept))]
+                # The form is kept too, so that no other object can take the ids in its key.
+                kept[key] = form, Derivatives(problem.weak, problem.weak.adopt(form))
+            found.append(kept[key][1])
     return found
 
 
@@ -92,7 +94,7 @@ def reference_gradients(
     equations: Equations, wanted: list[Derivatives], u: np.ndarray, x: Sample
 ) -> list[Gradient]:
     """Return the gradients at a solution, by one PETSc solver for all adjoints. Collective."""
-    with closing(_solvers(equations, u, x, transposed=True)) as solvers:
+    with petsc_work(equations.comm), closing(_solvers(equations, u, x, transposed=True)) as solvers:
         for solve in solvers:
             found = [gradient(equations, each, u, x, solve) for each in wanted]
             if all(equations.finite(value) for each in found for value in each.values()):
@@ -130,7 +132,7 @@ def solve_linear(
     equations: Equations, u: np.ndarray, x: Sample, rhs: np.ndarray, transposed: bool
 ) -> np.ndarray:
     """Solve with the Jacobian at u, or its transpose, by PETSc. A failure is NaN. Collective."""
-    with closing(_solvers(equations, u, x, transposed)) as solvers:
+    with petsc_work(equations.comm), closing(_solvers(equations, u, x, transposed)) as solvers:
         for solve in solvers:
             if equations.finite(found := solve(rhs)):
                 return found

@@ -11,6 +11,7 @@ from ifol_fenicsx._problem.inputs import PILOT
 from ifol_fenicsx._solvers.reference import options
 from ifol_fenicsx._solvers.reference.equations import Equations, Sample
 from ifol_fenicsx._solvers.reference.nullspace import first_not_null
+from ifol_fenicsx._solvers.reference.objects import petsc_work
 
 # The scaled Jacobian has entries up to 1, so a singular value below this is rounding.
 _ZERO = 2e-14
@@ -71,22 +72,27 @@ def check_null_space(equations: Equations) -> None:
         with suppress(Exception):
             drawn = problem.draw(range(2), 0, PILOT)
             pilots = [{name: values[i] for name, values in drawn.items()} for i in range(2)]
-        for x in pilots:
-            start = equations.start(x)
-            equations.jacobian(start if problem.weak.linear else perturbed(equations, start, x), x)
-            if (number := first_not_null(equations, constraints.null, False)) is not None:
-                raise ValueError(
-                    f"nullspace[{number}] is not in the Jacobian's null space: adding it to the "
-                    "unknown changes the residual. Give only functions that leave it as it is, for "
-                    "every state and input. A rotation does so only at small strain."
-                )
-            if first_not_null(equations, constraints.left, True) is not None:
-                constraints.left = constraints.null[:, :0]
+        with petsc_work(equations.comm):
+            for x in pilots:
+                _check_at(equations, x)
         return True
 
     if constraints.null.shape[1]:
         with np.errstate(all="ignore"):
             problem.cached(check_null_space, check)
+
+
+def _check_at(equations: Equations, x: Sample) -> None:
+    start, constraints = equations.start(x), equations.problem.constraints
+    equations.jacobian(start if equations.weak.linear else perturbed(equations, start, x), x)
+    if (number := first_not_null(equations, constraints.null, False)) is not None:
+        raise ValueError(
+            f"nullspace[{number}] is not in the Jacobian's null space: adding it to the "
+            "unknown changes the residual. Give only functions that leave it as it is, for "
+            "every state and input. A rotation does so only at small strain."
+        )
+    if first_not_null(equations, constraints.left, True) is not None:
+        constraints.left = constraints.null[:, :0]
 
 
 def perturbed(equations: Equations, u: np.ndarray, x: Sample) -> np.ndarray:
@@ -106,9 +112,10 @@ def singularity(
 ) -> str:
     """Say why a sample's Jacobian is singular at and near a state, if it is. Collective."""
     start = equations.start(x) if u is None else u
-    cause = _cause_at(equations, start, x, factorise)
-    if cause and not equations.weak.linear:
-        return _cause_at(equations, perturbed(equations, start, x), x, factorise)
+    with petsc_work(equations.comm):
+        cause = _cause_at(equations, start, x, factorise)
+        if cause and not equations.weak.linear:
+            return _cause_at(equations, perturbed(equations, start, x), x, factorise)
     return cause
 
 

@@ -9,6 +9,7 @@ from petsc4py import PETSc
 
 from ifol_fenicsx._assembly.c.lanes import Struct, bind, indices
 from ifol_fenicsx._assembly.layout import Pattern, dense_rows
+from ifol_fenicsx._runtime.threads import host_lock
 from ifol_fenicsx._solvers.ensemble.library import symbolic
 from ifol_fenicsx._solvers.ensemble.linear.pivots import delay_pivots, pivot_sizes
 
@@ -118,11 +119,13 @@ def _fill_reducing(pattern: Pattern) -> Iterator[np.ndarray]:
     sparse = np.flatnonzero(~dense)
     graph = pattern.slots[sparse][:, sparse] if dense.any() else pattern.slots
     arrays = *(a.astype(PETSc.IntType) for a in (graph.indptr, graph.indices)), np.ones(graph.nnz)
-    matrix = PETSc.Mat().createAIJWithArrays(graph.shape, arrays, comm=PETSc.COMM_SELF)
     kinds = ["metisnd" if PETSc.Sys.hasExternalPackage("metis") and len(sparse) > 8 else "nd"]
     for kind in kinds + ["qmd"] * (pattern.order <= _MINIMUM_DEGREE_LIMIT):
-        yield np.append(sparse[matrix.getOrdering(kind)[0].indices], np.flatnonzero(dense))
-    matrix.destroy()
+        with host_lock:
+            matrix = PETSc.Mat().createAIJWithArrays(graph.shape, arrays, comm=PETSc.COMM_SELF)
+            order = matrix.getOrdering(kind)[0].indices
+            matrix.destroy()
+        yield np.append(sparse[order], np.flatnonzero(dense))
 
 
 def _starts(lengths: np.ndarray) -> np.ndarray:
