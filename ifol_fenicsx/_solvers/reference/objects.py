@@ -8,6 +8,7 @@ problem collects those of the problems that were dropped.
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from copy import copy
 
 from mpi4py import MPI
 
@@ -46,4 +47,8 @@ def empty_matrix(form: fem.Form) -> PETSc.Mat:
     # A dof that no integral touches must still have a place on the diagonal.
     pattern.insert_diagonal(np.arange(pattern.index_map(0).size_local, dtype=np.int32))
     pattern.finalize()
-    return cpp.la.petsc.create_matrix(lasting(form.mesh.comm), pattern, None)
+    # Python would never free the handle that DOLFINx returns here, so a second one takes over.
+    leaked = cpp.la.petsc.create_matrix(lasting(form.mesh.comm), pattern, None)
+    matrix = copy(leaked)
+    leaked.destroy()
+    return matrix
