@@ -8,6 +8,7 @@ import logging
 import os
 import shutil
 import tempfile
+import threading
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
@@ -25,6 +26,7 @@ _ROOM_BYTES = 2**24
 _DIGEST = hashlib.sha256().digest_size
 
 _faults: dict[Path, str] = {}
+_lock = threading.Lock()
 
 
 @cache
@@ -33,7 +35,7 @@ def folder(name: str) -> Path:
     try:
         home = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
     except RuntimeError:
-        return Path(_temporary().name)
+        return _temporary_folder()
     path = home / "ifol_fenicsx" / name
     # Another process may be trimming too.
     with suppress(OSError):
@@ -89,12 +91,8 @@ def compile_in[T](preferred: Path, build: Callable[[Path], T]) -> T:
             except Exception:
                 if (fault := _fault(preferred)) is None:
                     raise
-                _faults[preferred] = f"The cache {preferred} cannot be used: {fault}."
-                logging.getLogger("ifol_fenicsx").warning(
-                    "%s Each run compiles anew until it has room, or XDG_CACHE_HOME names another.",
-                    _faults[preferred],
-                )
-        return build(Path(_temporary().name))
+                _give_up(preferred, fault)
+        return build(_temporary_folder())
     except Exception as error:
         place = Path(os.environ.get("TMPDIR") or tempfile.tempdir or "/tmp")
         if (fault := _fault(place, runs=preferred in _faults)) is None:
@@ -129,6 +127,22 @@ def _fault(place: Path, runs: bool = True) -> str | None:
     if runs and os.statvfs(place).f_flag & getattr(os, "ST_NOEXEC", 0):
         return "it is mounted with noexec"
     return None
+
+
+def _give_up(place: Path, fault: str) -> None:
+    with _lock:
+        if place not in _faults:
+            _faults[place] = f"The cache {place} cannot be used: {fault}."
+            logging.getLogger("ifol_fenicsx").warning(
+                "%s Each run compiles anew until it can, or XDG_CACHE_HOME names another folder.",
+                _faults[place],
+            )
+
+
+def _temporary_folder() -> Path:
+    """Return the one folder that lasts as long as this process."""
+    with _lock:
+        return Path(_temporary().name)
 
 
 @cache
