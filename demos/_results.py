@@ -12,6 +12,7 @@ from dolfinx import fem
 from PIL import Image
 
 import ifol_fenicsx as ifol
+from ifol_fenicsx._runtime.paths import replacing
 
 
 def budget(minutes: float, steps: int) -> dict[str, Any]:
@@ -102,8 +103,10 @@ def animate(op: ifol.Operator, domain: ifol.Domain, stem: Path, samples: int, co
             )
             with Image.open(f"{scratch}/a.png") as frame:
                 frames.append(frame.convert("RGB"))
-    frames[len(frames) // 2].save(stem.with_suffix(".png"))
-    frames[0].save(stem.with_suffix(".gif"), append_images=frames[1:], duration=250, loop=0)
+    with replacing(stem.with_suffix(".png")) as draft:
+        frames[len(frames) // 2].save(draft, "PNG")
+    with replacing(stem.with_suffix(".gif")) as draft:
+        frames[0].save(draft, "GIF", append_images=frames[1:], duration=250, loop=0)
     ifol.write_fields(stem.with_suffix(".xdmf"), series, domain, times=range(1, count + 1))
     op.save(stem.with_suffix(".ifol"))
     return float(errors[:, -1].mean())

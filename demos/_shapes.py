@@ -1,5 +1,6 @@
 """The demos' geometries. Each function writes a .msh with named groups, and returns its path."""
 
+import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -8,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from ifol_fenicsx._runtime.environment import require_gmsh
+from ifol_fenicsx._runtime.paths import replacing
 
 
 @contextmanager
@@ -31,7 +33,10 @@ def _model(path: Path, size: float, dim: int) -> Iterator[Any]:
             if faces:
                 model.addPhysicalGroup(dim - 1, [tag for _, tag in faces], name=name)
         model.mesh.generate(dim)
-        gmsh.write(str(path))
+        # Gmsh does not notice a full disk.
+        with tempfile.TemporaryDirectory() as scratch, replacing(path) as draft:
+            gmsh.write(f"{scratch}/{path.name}")
+            draft.write_bytes(Path(scratch, path.name).read_bytes())
     finally:
         gmsh.finalize()
 

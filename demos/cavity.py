@@ -14,6 +14,7 @@ from _results import budget, compare
 from matplotlib.figure import Figure
 
 import ifol_fenicsx as ifol
+from ifol_fenicsx._runtime.paths import replacing
 
 # The height, and the horizontal velocity on the line x = 1/2 at Re = 100 and at Re = 400.
 GHIA = np.array(
@@ -56,7 +57,8 @@ def main(
         (line,) = axes.plot(on_line(u)[:, 0], heights, label=f"prediction, Re = {Re:g}")
         axes.plot(table, GHIA[:, 0], "o", color=line.get_color(), mfc="none", label="Ghia et al.")
     axes.legend(frameon=False)
-    figure.savefig(folder / "cavity-profiles.png", dpi=150)
+    with replacing(folder / "cavity-profiles.png") as draft:
+        figure.savefig(draft, format="png", dpi=150)
     return float(max(gaps))
 
 

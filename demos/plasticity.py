@@ -4,6 +4,7 @@ The plastic strain lives at the quadrature points, and is a state beside the dis
 operator is rolled out over two cycles of the load. The form is forms/plasticity.py.
 """
 
+import io
 from pathlib import Path
 
 import numpy as np
@@ -12,6 +13,7 @@ from matplotlib.figure import Figure
 from PIL import Image
 
 import ifol_fenicsx as ifol
+from ifol_fenicsx._runtime.paths import replacing
 
 
 def main(
@@ -55,12 +57,13 @@ def add_loop(picture: Path, load: np.ndarray, reference: np.ndarray, found: np.n
     axes.plot(reference, load, color="0.5", label="PETSc")
     axes.plot(found, load, ".", color="C3", label="op.rollout")
     axes.legend(frameon=False)
-    figure.savefig(picture)
-    with Image.open(picture) as loop:
+    figure.savefig(drawn := io.BytesIO(), format="png")
+    with Image.open(drawn) as loop:
         whole = Image.new("RGB", (left.width + loop.width, left.height), "white")
         whole.paste(left)
         whole.paste(loop, (left.width, 0))
-    whole.quantize(dither=Image.Dither.NONE).save(picture, optimize=True)
+    with replacing(picture) as draft:
+        whole.quantize(dither=Image.Dither.NONE).save(draft, "PNG", optimize=True)
 
 
 if __name__ == "__main__":

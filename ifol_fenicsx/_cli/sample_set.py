@@ -6,7 +6,6 @@ from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
-import h5py
 import numpy as np
 import ufl
 from dolfinx import fem
@@ -14,13 +13,14 @@ from dolfinx import fem
 from ifol_fenicsx._cli.setting import WORLD, Case
 from ifol_fenicsx._cli.spread import Spread
 from ifol_fenicsx._forms.fields import Field, split_fields
+from ifol_fenicsx._io.fields.hdf5_output import Hdf5Output
 from ifol_fenicsx._io.meshes import Domain
 from ifol_fenicsx._io.meshes.hdf5 import read_hdf5
 from ifol_fenicsx._problem.fingerprint import legacy
 from ifol_fenicsx._problem.fingerprint.comparison import Comparison
 from ifol_fenicsx._problem.fingerprint.record import fingerprint
 from ifol_fenicsx._runtime.collective import together
-from ifol_fenicsx._runtime.paths import replacing
+from ifol_fenicsx._runtime.paths import replacing, writing_to
 from ifol_fenicsx._solvers.solution import Solution
 
 VERSION = 2
@@ -147,8 +147,12 @@ class SampleSet(ExitStack):
     def store(self, number: int, x: dict[str, np.ndarray], solution: Solution) -> None:
         """Write one sample. Collective over the ranks that share the mesh."""
         values = self._values(self._problem.in_solvers_order(solution.u), x)
-        if WORLD.rank:
-            return
+        with together(self._problem.comm):
+            if WORLD.rank == 0:
+                with writing_to(self._path), self._output.changing():
+                    self._write(number, values, solution)
+
+    def _write(self, number: int, values: dict[str, Any], solution: Solution) -> None:
         for dataset, array in values.items():
             self._file[dataset]["values"][number] = array
         self._file["iterations"][number] = solution.iterations
@@ -170,20 +174,24 @@ class SampleSet(ExitStack):
         }
 
     def _create(self, count: int, attributes: dict[str, Any]) -> None:
-        with replacing(self._path) as draft, h5py.File(draft, "w") as file:
-            file.attrs.update(format=_FORMAT, version=VERSION, **attributes)
+        with replacing(self._path) as draft, Hdf5Output(draft, "w") as output:
+            file = output.file
+            with output.changing():
+                file.attrs.update(format=_FORMAT, version=VERSION, **attributes)
+                file["status"] = np.full(count, _PENDING, np.int8)
+                file["iterations"] = np.zeros(count, np.int64)
+                file["error_estimate"] = np.full(count, np.nan)
+                file["message"] = np.zeros(count, "S256")
             for dataset, (_, nodes, shape) in self._layout.items():
-                values = file.create_dataset(f"{dataset}/values", (count, *shape), "f8")
-                for start in range(0, count, rows := max(1, 2**22 // int(np.prod(shape)))):
-                    values[start : start + rows] = np.full(
-                        values[start : start + rows].shape, np.nan
-                    )
-                if nodes is not None:
-                    file[f"{dataset}/coordinates"] = nodes.coordinates
-            file["status"] = np.full(count, _PENDING, np.int8)
-            file["iterations"] = np.zeros(count, np.int64)
-            file["error_estimate"] = np.full(count, np.nan)
-            file["message"] = np.zeros(count, "S256")
+                with output.changing():
+                    values = file.create_dataset(f"{dataset}/values", (count, *shape), "f8")
+                    if nodes is not None:
+                        file[f"{dataset}/coordinates"] = nodes.coordinates
+                rows = max(1, 2**22 // int(np.prod(shape)))
+                for start in range(0, count, rows):
+                    blank = np.full((min(rows, count - start), *shape), np.nan)
+                    with output.changing():
+                        values[start : start + rows] = blank
 
     def _check_structure(self) -> None:
         """Have a child process open the file first, as a damaged one can crash the HDF5 library."""
@@ -198,9 +206,10 @@ class SampleSet(ExitStack):
     def _open(self, attributes: dict[str, Any]) -> tuple[np.ndarray, int, dict[str, Any]]:
         """Return each sample's status, the file's version, and its record of the problem."""
         try:
-            self._file = file = self.enter_context(h5py.File(self._path, "r+"))
+            self._output = self.enter_context(Hdf5Output(self._path, "r+"))
         except OSError as error:
             raise OSError(f"Cannot open {self._path} as a sample set: {error}") from None
+        self._file = file = self._output.file
         if file.attrs.get("format") != _FORMAT:
             raise ValueError(
                 f"Cannot resume {self._path}: it is not a sample set. Give another -o."

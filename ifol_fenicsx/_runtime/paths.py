@@ -13,6 +13,8 @@ FIELD_SUFFIXES = (".xdmf", ".npy", ".csv")
 MAX_FILE_BYTES = 2 * 2**30
 MAX_VALUES = 250_000_000
 
+_NO_ROOM = errno.ENOSPC, errno.EDQUOT, errno.EFBIG
+
 
 def check_size(count: int, what: str) -> None:
     """Refuse an array of more than `MAX_VALUES` entries, before it is allocated."""
@@ -58,8 +60,10 @@ def check_writable(path: str | os.PathLike[str], suffixes: Collection[str] | Non
     try:
         _probe(path)
     except OSError as error:
-        cause = f"{error.strerror}. Choose another place." if error.strerror else error
-        raise type(error)(f"Cannot write {path}: {cause}") from None
+        if error.strerror is None:
+            raise type(error)(f"Cannot write {path}: {error}") from None
+        with writing_to(path):
+            raise
     if suffixes is not None and path.suffix.lower() not in suffixes:
         found = f"the suffix {path.suffix} is not supported" if path.suffix else "it has no suffix"
         raise ValueError(f"Cannot write {path}: {found}. Use {' or '.join(suffixes)}.")
@@ -87,6 +91,20 @@ def temporary_beside(path: Path) -> Path:
 
 
 @contextmanager
+def writing_to(path: Path) -> Iterator[None]:
+    """Name the file, and the remedy, in the system's errors."""
+    try:
+        yield
+    except OSError as error:
+        if error.strerror is None:
+            raise
+        remedy = "Make room, or choose" if error.errno in _NO_ROOM else "Choose"
+        named = type(error)(f"Cannot write {path}: {error.strerror}. {remedy} another place.")
+        named.errno = error.errno
+        raise named from None
+
+
+@contextmanager
 def replacing(path: Path) -> Iterator[Path]:
     """Yield a path to write to, which takes the place of `path` if the block succeeds."""
     check_writable(path)
@@ -94,15 +112,22 @@ def replacing(path: Path) -> Iterator[Path]:
     temporary = temporary_beside(real)
     try:
         yield temporary
-        with temporary.open("rb") as file:
-            os.fsync(file.fileno())
-        if real.exists():
-            shutil.copymode(real, temporary)
-        os.replace(temporary, real)
+        with writing_to(path):
+            sync(temporary)
+            if real.exists():
+                shutil.copymode(real, temporary)
+            os.replace(temporary, real)
     except OSError as error:
-        if error.errno not in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+        # Any other error may be the caller's own, about another file.
+        if error.errno not in _NO_ROOM:
             raise
-        cause = os.strerror(error.errno)
-        raise OSError(f"Cannot write {path}: {cause}. Choose another place.") from None
+        with writing_to(path):
+            raise
     finally:
         temporary.unlink(missing_ok=True)
+
+
+def sync(path: Path) -> None:
+    """Wait until a file is on the disk. Some file systems tell only then that they are full."""
+    with path.open("rb") as file:
+        os.fsync(file.fileno())

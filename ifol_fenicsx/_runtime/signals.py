@@ -43,6 +43,20 @@ def ending_on_warnings() -> Iterator[None]:
         _unheeded.clear()
 
 
+@contextmanager
+def uninterrupted() -> Iterator[None]:
+    """Put off until the block's end the signals whose handlers may raise an exception in it."""
+    usual = signal.SIGINT, signal.SIGTERM, signal.SIGALRM, *_WARNINGS
+    numbers = [number for number in usual if callable(signal.getsignal(number))]
+    noted: list[int] = []
+    try:
+        with _handling(numbers, lambda number, _: noted.append(number)):
+            yield
+    finally:
+        for number in noted:
+            signal.raise_signal(number)
+
+
 class Interruption:
     """A signal to end, put off until the run has been saved.
 

@@ -2,8 +2,8 @@
 
 import math
 import os
-from collections.abc import Iterable, Iterator, Mapping
-from contextlib import ExitStack, contextmanager
+from collections.abc import Iterable, Mapping
+from contextlib import ExitStack
 from itertools import count, islice
 from pathlib import Path
 from typing import Any
@@ -16,7 +16,7 @@ from ifol_fenicsx._io.fields.gather import WholeMesh
 from ifol_fenicsx._io.fields.writers import WRITERS
 from ifol_fenicsx._io.meshes import Domain
 from ifol_fenicsx._runtime.collective import together
-from ifol_fenicsx._runtime.paths import FIELD_SUFFIXES, check_writable
+from ifol_fenicsx._runtime.paths import FIELD_SUFFIXES, check_writable, writing_to
 
 
 def write_fields(
@@ -52,21 +52,11 @@ def write_fields(
     def refuse(cause: str) -> ValueError:
         return ValueError(f"Cannot write {path}: {cause}")
 
-    @contextmanager
-    def writing() -> Iterator[None]:
-        with together(comm):
-            try:
-                yield
-            except OSError as error:
-                if error.strerror is None:
-                    raise
-                raise type(error)(f"Cannot write {path}: {error.strerror}.") from None
-
     if times is not None and not series:
         raise refuse("times were given for a single set of fields. Give a list of such sets.")
     whole = WholeMesh(domain)
     with ExitStack() as stack:
-        with writing():
+        with together(comm), writing_to(path):
             if comm.rank == 0:
                 check_writable(path, FIELD_SUFFIXES)
                 add = stack.enter_context(WRITERS[path.suffix.lower()](path, whole, series))
@@ -94,14 +84,14 @@ def write_fields(
             names = islice(layout, 1 if path.suffix.lower() == ".npy" else None)
             parts = split({name: step[name] for name in names})
             gathered = {name: whole.field(f) for name, f in parts.items()}
-            with writing():
+            with together(comm), writing_to(path):
                 if comm.rank == 0:
                     add(time, gathered)
         if layout is None:
             raise refuse("the series is empty. Give at least one step.")
         if times is not None and next(clock, None) is not None:
             raise refuse("there are more times than steps. Give one for each step.")
-        with writing():
+        with together(comm), writing_to(path):
             stack.close()
 
 

@@ -16,8 +16,9 @@ import numpy as np
 from dolfinx import cpp
 
 from ifol_fenicsx._io.fields.gather import Field, WholeMesh
+from ifol_fenicsx._io.fields.hdf5_output import Hdf5Output
 from ifol_fenicsx._io.fields.names import role
-from ifol_fenicsx._runtime.paths import replacing
+from ifol_fenicsx._runtime.paths import replacing, sync
 
 type Add = Callable[[float, dict[str, Field]], None]
 
@@ -104,8 +105,6 @@ def heavy_path(path: Path) -> Path:
 @contextmanager
 def xdmf_writer(path: Path, whole: WholeMesh, series: bool) -> Iterator[Add]:
     """One grid with all fields, for each step. The arrays go into an HDF5 file beside it."""
-    import h5py
-
     cell_type, size = whole.mesh.topology.cell_type, whole.cells.shape[1]
     linear = whole.mesh.geometry.cmaps[0].degree == 1
     shape = cell_type.name.title() + ("" if linear else f"_{size}")
@@ -121,8 +120,10 @@ def xdmf_writer(path: Path, whole: WholeMesh, series: bool) -> Iterator[Add]:
         )
     heavy_name = heavy_path(path).name
     with replacing(path) as draft, replacing(heavy_path(path)) as heavy_draft:
-        with h5py.File(heavy_draft, "w") as heavy:
-            heavy["cells"] = cells.reshape(nodes.shape).astype(np.int64)
+        with Hdf5Output(heavy_draft, "w") as output:
+            heavy = output.file
+            with output.changing():
+                heavy["cells"] = cells.reshape(nodes.shape).astype(np.int64)
             # The last step's points, and the dataset that holds them.
             points: list[Any] = [None, "points"]
 
@@ -132,6 +133,7 @@ def xdmf_writer(path: Path, whole: WholeMesh, series: bool) -> Iterator[Add]:
                 item.attrib |= {"NumberType": kind, "Precision": "8", "Format": "HDF"}
                 item.text = f"{heavy_name}:/{key}"
 
+            @output.changing()
             def add(time: float, fields: dict[str, Field]) -> None:
                 step = len(parent)
                 grid = SubElement(parent, "Grid", Name="mesh", GridType="Uniform")
@@ -153,6 +155,8 @@ def xdmf_writer(path: Path, whole: WholeMesh, series: bool) -> Iterator[Add]:
             yield add
         ElementTree.indent(root)
         ElementTree.ElementTree(root).write(draft, encoding="utf-8", xml_declaration=True)
+        # Both files must be whole before either takes its place.
+        sync(draft)
 
 
 def _padded(values: np.ndarray) -> tuple[str, np.ndarray]:

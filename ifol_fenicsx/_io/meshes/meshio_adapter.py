@@ -60,7 +60,13 @@ def run_meshio(read: Callable[[str], Any], path: Path, text: bytes | None = None
     with tempfile.TemporaryDirectory() as folder, redirect_stderr(io.StringIO()) as printed:
         copy = Path(folder, f"copy{path.suffix}")
         if text is not None:
-            copy.write_bytes(text)
+            try:
+                copy.write_bytes(text)
+            except OSError as error:
+                raise OSError(
+                    f"a working copy does not fit into {copy.parents[1]} ({error.strerror}); make "
+                    "room there, or name another folder in the environment variable TMPDIR"
+                ) from None
         try:
             result = read(str(path if text is None else copy))
         except (MeshError, OSError):
