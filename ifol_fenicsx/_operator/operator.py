@@ -26,6 +26,7 @@ from ifol_fenicsx._problem.fingerprint.comparison import compare
 from ifol_fenicsx._problem.inputs import Batch
 from ifol_fenicsx._problem.problem import Problem, discretisation
 from ifol_fenicsx._runtime.arguments import check_count, check_positive
+from ifol_fenicsx._runtime.pickling import Unpicklable
 from ifol_fenicsx._runtime.pytree import precision
 from ifol_fenicsx._solvers import implicit
 from ifol_fenicsx._solvers.convergence import StoppingRule
@@ -50,7 +51,7 @@ _FLOAT64_RTOL = 1e-8
 _DRAFT_ENTRIES = 2**25
 
 
-class Operator:
+class Operator(Unpicklable):
     """A learned map from a problem's inputs to its solution. `train` and `load` make one.
 
     Inputs `x` are as for `Problem`: one sample or a batch. Every method is collective.
@@ -59,6 +60,8 @@ class Operator:
         problem: The problem, on the mesh that this operator answers on.
         report: How training ended.
     """
+
+    _instead_of_pickling = "Use op.save(path), and then ifol.load(path, problem)."
 
     def __init__(self, stored: Archive, problem: Problem, ansatz: Ansatz | None = None) -> None:
         self.problem: Problem = problem

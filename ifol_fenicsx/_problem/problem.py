@@ -24,11 +24,12 @@ from ifol_fenicsx._problem.states import Update
 from ifol_fenicsx._runtime import jit
 from ifol_fenicsx._runtime.arguments import check_count
 from ifol_fenicsx._runtime.collective import together
+from ifol_fenicsx._runtime.pickling import Unpicklable
 from ifol_fenicsx._runtime.pytree import Array, precision
 from ifol_fenicsx._runtime.threads import host_lock
 
 
-class Problem:
+class Problem(Unpicklable):
     """A parametric finite element problem: find u with F(u, x; v) = 0 for all v.
 
     Arrays are flat and in DOLFINx's order, as `Function.x.array` is. Wherever inputs `x` are taken,
@@ -70,6 +71,11 @@ class Problem:
         derived: The named expressions, as given.
         geometry: The name of the mesh's displacement, or None.
     """
+
+    _instead_of_pickling = (
+        "Make it again where it is needed. To take an operator along, use op.save(path), and then "
+        "ifol.load(path, problem)."
+    )
 
     def __init__(
         self,

@@ -51,6 +51,14 @@ def test_bad_unit_domains(name):
         read_mesh(name)
 
 
+def test_the_measure_of_an_interior_surface(boxes):
+    one, x = fem.Constant(boxes.mesh, 1.0), ufl.SpatialCoordinate(boxes.mesh)
+    form = x[0] * boxes.dS("cut", degree=1) + 10 * one * boxes.ds("ends")
+    assert integral(boxes, form + one * boxes.dS() - one * ufl.dS) == approx(20.25)
+    with pytest.raises(ValueError, match=r"no facets between two cells. Groups for dS: 'cut'$"):
+        boxes.dS("left")
+
+
 def test_overlapping_and_plain_measures_in_one_form(boxes):
     one = fem.Constant(boxes.mesh, 1.0)
     form = one * ufl.dx + one * ufl.ds + 10 * one * boxes.dx() + 100 * one * boxes.dx("body")

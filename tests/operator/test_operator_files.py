@@ -2,10 +2,13 @@
 
 import hashlib
 import json
+import pickle
 import shutil
 import struct
 import sys
 import warnings
+from copy import copy as shallow
+from copy import deepcopy
 
 import numpy as np
 import pytest
@@ -115,6 +118,16 @@ def test_a_changed_problem_gives_a_warning(diffusion, path):
             ifol.load(path, problem)
     with pytest.warns(UserWarning, match="fixed coefficient"):
         ifol.load(DATA / "heat-v1.ifol", build("heat", "square:7", dt=0.01))
+
+
+@pytest.mark.parametrize("duplicate", [pickle.dumps, deepcopy])
+def test_pickling_points_to_save(diffusion, duplicate):
+    for each in (diffusion, diffusion.problem, diffusion.predict):
+        with pytest.raises(TypeError, match=r"op\.save\(path\).*ifol\.load"):
+            duplicate(each)
+    assert shallow(diffusion).problem is diffusion.problem
+    with pytest.raises(TypeError, match="read_mesh"):
+        duplicate(ifol.read_mesh("square:2"))
 
 
 def test_a_failed_save_leaves_the_earlier_file(diffusion, path, monkeypatch):

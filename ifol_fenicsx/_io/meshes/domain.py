@@ -3,6 +3,8 @@
 import difflib
 from collections.abc import Sequence
 from dataclasses import replace
+from operator import attrgetter
+from urllib.parse import unquote
 
 from mpi4py import MPI
 
@@ -17,20 +19,30 @@ from ifol_fenicsx._io.meshes.prepare import Layout
 from ifol_fenicsx._io.meshes.raw import listing
 from ifol_fenicsx._io.meshes.rows import EntityIndex
 from ifol_fenicsx._runtime.collective import everywhere
+from ifol_fenicsx._runtime.pickling import Unpicklable
+
+# For each measure, a group's tag values and what they stand for.
+_MEASURES = {
+    "dx": (attrgetter("cell_tags"), "cells"),
+    "ds": (attrgetter("facet_tags"), "facets on the boundary"),
+    "dS": (attrgetter("interior_tags"), "facets between two cells"),
+}
 
 
-class Domain:
+class Domain(Unpicklable):
     """A mesh and its named groups, as `read_mesh` returns them.
 
     Groups may overlap. A tag therefore stands for a combination of groups, and its value means
-    nothing by itself: select by name, with `dofs`, `dx` and `ds`.
+    nothing by itself: select by name, with `dofs`, `dx`, `ds` and `dS`.
 
     Attributes:
         mesh: The DOLFINx mesh, with cells ghosted across shared facets.
         cell_tags: The tags behind `dx`.
-        facet_tags: The tags behind `ds`.
+        facet_tags: The tags behind `ds` and `dS`.
         groups: The names of the groups, sorted.
     """
+
+    _instead_of_pickling = "Pass its path, and call ifol.read_mesh where it is needed."
 
     def __init__(
         self, comm: MPI.Comm, source: str, layout: Layout, points: np.ndarray, cells: np.ndarray
@@ -144,6 +156,20 @@ class Domain:
         """
         return self._measure("ds", name, degree)
 
+    def dS(self, name: str | None = None, *, degree: int | None = None) -> ufl.Measure:
+        """Return the measure of a group's interior facets, or of all interior facets.
+
+        As in DOLFINx, either cell of a facet may be "+", and which depends on the ranks.
+
+        Args:
+            name: The group, such as the interface of two materials.
+            degree: The quadrature degree. By default UFL estimates it.
+
+        Raises:
+            ValueError: If there is no such group, or it has no facet between two cells.
+        """
+        return self._measure("dS", name, degree)
+
     def _measure(self, kind: str, name: str | None, degree: int | None) -> ufl.Measure:
         if degree is not None and not (isinstance(degree, int | np.integer) and degree >= 0):
             raise ValueError(f"degree must be a whole number, 0 or more, not {degree!r}")
@@ -151,12 +177,9 @@ class Domain:
         if name is None:
             return ufl.Measure(kind, domain=self.mesh, metadata=metadata)
 
-        def values(group: Group) -> tuple[int, ...]:
-            return group.cell_tags if kind == "dx" else group.facet_tags
-
+        values, what = _MEASURES[kind]
         group = self._group(name)
         if not values(group):
-            what = "cells" if kind == "dx" else "facets on the boundary"
             usable = [other for other in self.groups if values(self._groups[other])]
             raise ValueError(
                 f"{kind}({name!r}) would be empty: that group of {self._source} holds "
@@ -169,6 +192,9 @@ class Domain:
     def _group(self, name: str) -> Group:
         # Groups without a name go by their number, and users of Gmsh pass that as it is.
         key = str(name)
+        # A legacy VTK file spells a space as %20, and its names may be given as it spells them.
+        if key not in self._groups:
+            key = unquote(key)
         if key not in self._groups:
             lowered = {other.lower(): other for other in self.groups}
             close = difflib.get_close_matches(key.lower(), lowered, n=1)

@@ -80,11 +80,22 @@ def _element_type(connectivity: Item) -> str:
     return "".join(decode(x) if isinstance(x, bytes) else str(x) for x in letters).strip().upper()
 
 
-def _sides(kind: CellKind, name: str, gdim: int) -> list[tuple[int, ...]]:
+def _is_straight(points: np.ndarray) -> bool:
+    """Whether the nodes lie on one line, as in a 1D mesh that was saved with more coordinates."""
+    if not (len(points) and (abs(points) < 1e150).all()):
+        return False
+    return bool(np.linalg.matrix_rank(points - points[0], rtol=1e-7) <= 1)
+
+
+def _sides(kind: CellKind, name: str, points: np.ndarray) -> list[tuple[int, ...]]:
     """List an element's sides. A shell's own two come before its edges."""
-    whole = [tuple(range(kind.vertices))] * 2
-    if kind.dim == 0 or (kind.dim == 1 and gdim > 1):
+    whole, gdim = [tuple(range(kind.vertices))] * 2, points.shape[1]
+    if kind.dim == 0:
         return whole
+    if kind.dim == 1:
+        # A beam in a frame has two flanks. libMesh's edges, and the cells of a 1D mesh, have ends.
+        ends = gdim == 1 or name.startswith("EDG") or ("SHELL" not in name and _is_straight(points))
+        return kind.sides if ends else whole
     shell = "SHELL" in name or (kind.shape == "triangle" and gdim == 3)
     sides = [kind.sides[i] for i in _SIDES[kind.shape]] if kind.dim == 3 else kind.sides
     return (whole if shell else []) + sides
@@ -110,7 +121,7 @@ def read_exodus(path: Path) -> RawMesh:
             raise MeshError(f"its elements of type {kind[:40]} are not supported")
         blocks.append(in_vtk_order(CellKind(shape, nodes.shape[1]), nodes, points))
         blocks[-1].groups.update(dict.fromkeys(names, np.arange(len(nodes))))
-        sides.append(_sides(blocks[-1].kind, kind, len(columns)))
+        sides.append(_sides(blocks[-1].kind, kind, points))
     starts = np.cumsum([0, *(len(block.nodes) for block in blocks)])
     labels = _labels(file, "elem_num_map", starts[-1])
     blocks = [replace(b, labels=labels[starts[i] : starts[i + 1]]) for i, b in enumerate(blocks)]

@@ -33,6 +33,7 @@ class Group:
         holds: What the file lists in it, in words.
         cell_tags: The tag values of its cells.
         facet_tags: The tag values of its boundary facets.
+        interior_tags: Those of its facets between two cells.
         dof_cells: The cells whose dofs it has.
         dof_entities: The other entities whose dofs it has, as rows of vertices, by dimension.
         detached: How many of its elements are no entity of the mesh.
@@ -41,6 +42,7 @@ class Group:
     holds: str
     cell_tags: tuple[int, ...]
     facet_tags: tuple[int, ...]
+    interior_tags: tuple[int, ...]
     dof_cells: np.ndarray
     dof_entities: dict[int, np.ndarray]
     detached: int
@@ -178,10 +180,12 @@ def resolve_groups(
     groups = {}
     for name, members in listed.items():
         exterior = facets[name][topology.exterior[facets[name]]]
+        interior = facets[name][~topology.exterior[facets[name]]]
         groups[name] = Group(
             _describe(members, tdim),
             tuple(np.unique(cell_tags[members.cells]).tolist()),
             tuple(np.unique(facet_tags[exterior]).tolist()),
+            tuple(np.unique(facet_tags[interior]).tolist()),
             *entities[name],
         )
     tagged = np.flatnonzero(facet_tags)

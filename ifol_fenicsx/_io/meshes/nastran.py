@@ -1,41 +1,24 @@
-"""Read the bulk data of a Nastran deck. The groups are the elements' property numbers.
-
-meshio reads the nodes and elements, from a copy with one card on each line. By itself it would
-pass over includes, large fields and coordinate systems without a word.
-"""
+"""Read the bulk data of a Nastran deck. The groups are the elements' property numbers."""
 
 import logging
 import re
 from collections import Counter
 from collections.abc import Iterator
-from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
-from ifol_fenicsx._io.meshes.meshio_adapter import cell_arrays, raw_of, run_meshio
+from ifol_fenicsx._io.meshes.nastran_elements import SHAPES, blocks_of, element_of, whole_number
 from ifol_fenicsx._io.meshes.parsing import decode, find_include, read_text
 from ifol_fenicsx._io.meshes.raw import MeshError, Numbering, RawMesh, listing
 from ifol_fenicsx._io.meshes.tags import add_tags
 
 logger = logging.getLogger("ifol_fenicsx")
 
-# For each card, meshio's card for each number of nodes that it may have.
-_ELEMENTS = {
-    **{card: {2: "CROD"} for card in ("CROD", "CTUBE", "CBAR", "CBEAM")},
-    **{card: {3: "CTRIA3"} for card in ("CTRIA3", "CTRIAR", "CTRAX3", "CPLSTN3")},
-    **{card: {3: "CTRIA3", 6: "CTRIA6"} for card in ("CTRIA6", "CTRAX6", "CPLSTN6")},
-    **{card: {4: "CQUAD4"} for card in ("CQUAD4", "CQUADR", "CSHEAR", "CQUADX4", "CPLSTN4")},
-    **{card: {4: "CQUAD4", 8: "CQUAD8"} for card in ("CQUAD8", "CQUADX8", "CPLSTN8")},
-    **{card: {4: "CQUAD4", 8: "CQUAD8", 9: "CQUAD9"} for card in ("CQUAD", "CQUAD9")},
-    **{card: {5: "CPYRA", 13: "CPYRA"} for card in ("CPYRA", "CPYRAM")},
-    "CTRIAX6": {6: "CTRIAX6"},
-    "CTETRA": {4: "CTETRA", 10: "CTETRA"},
-    "CPENTA": {6: "CPENTA", 15: "CPENTA"},
-    "CHEXA": {8: "CHEXA", 20: "CHEXA"},
-}
 # Other elements, constraints and sets.
 _DROPPED = re.compile(r"C(?!ORD)\w+|R(BE|BAR|ROD|SPLINE|TRPLT)\w*|[MS]PC1?|SET\d|BSURFS?")
+_FEW_BLANKS = 100
+_DEFAULTS = {"GRDSET": "GRID", "BAROR": "CBAR", "BEAMOR": "CBEAM"}
 _INCLUDE = re.compile(r"""(?im)^[ \t]*INCLUDE[ \t]+(?:'([^']*)'|"([^"]*)"|(\S+))""")
 
 
@@ -107,20 +90,8 @@ def _to_basic(x: np.ndarray, number: int, systems: dict[int, list[str]]) -> np.n
     return origin + x @ (axes / np.linalg.norm(axes, axis=1, keepdims=True))
 
 
-def _element(card: list[str]) -> list[str]:
-    """Return an element's card without the fields after its nodes, such as angles and offsets."""
-    sizes = _ELEMENTS[card[0]]
-    nodes = [field for field in card[3 : 3 + max(sizes)] if field not in ("", "0")]
-    if len(nodes) not in sizes or not all(map(str.isdecimal, nodes)):
-        counts = " or ".join(map(str, sizes))
-        raise MeshError(f"{card[0]} {card[1][:20]} does not have {counts} nodes")
-    return [sizes[len(nodes)], card[1], card[2] or "0", *nodes]
-
-
 def read_nastran(path: Path) -> RawMesh:
     """Read the nodes and elements of a deck, or of a file that has only bulk data."""
-    import meshio
-
     text = _expanded([path], [path])
     parts = re.split(r"(?im)^[ \t]*BEGIN[ \t]+(.*)", text)
     if any(not kind.upper().startswith("BULK") or "=" in kind for kind in parts[1::2]):
@@ -128,39 +99,50 @@ def read_nastran(path: Path) -> RawMesh:
     bulk, *rest = re.split(r"(?im)^[ \t]*ENDDATA", "\n".join(parts[2::2]) or text)
     if len(parts) > 1 and not rest:
         logger.warning("%s has no ENDDATA. Is it truncated?", path)
-    grids, elements, systems, default = [], [], {}, "0"
+    grids: list[list[str]] = []
+    element_cards: list[list[str]] = []
+    systems: dict[int, list[str]] = {}
+    # By the name of a card, the value of its second field where that is blank.
+    defaults: dict[str, str] = {}
+    properties: set[str] = set()
     dropped: Counter[str] = Counter()
     for card in _cards(bulk):
         if card[0] == "GRID":
-            grids.append([*card[:3], *map(repr, _reals(card, 3, 3))])
-        elif card[0] in _ELEMENTS:
-            elements.append(_element(card))
+            grids.append(card)
+        elif card[0] in SHAPES:
+            element_cards.append(card)
         elif card[0] in ("CORD2R", "CORD2C", "CORD2S") and card[1].isdecimal():
             systems[int(card[1])] = card
-        elif card[0] == "GRDSET":
-            default = card[2] or "0"
-        elif card[0].startswith("=") or re.match(rf"(GRID|{'|'.join(_ELEMENTS)})\s", card[0]):
+        elif card[0] in _DEFAULTS:
+            defaults[_DEFAULTS[card[0]]] = card[2]
+        elif card[0].startswith("P"):
+            properties.add(card[1])
+        elif card[0].startswith("=") or re.match(rf"(GRID|{'|'.join(SHAPES)})\s", card[0]):
             raise MeshError(f"the card {card[0][:20]!r} is replicated, or not in columns of 8")
         elif _DROPPED.fullmatch(card[0]):
             dropped[card[0]] += 1
-    if not grids or not elements:
+    if not grids or not element_cards:
         raise MeshError(f"it holds no {'element' if grids else 'GRID'} cards of a Nastran mesh")
     if dropped:
         counts = (f"{name} ({count:,})" for name, count in dropped.items())
         logger.warning("%s: these cards are dropped: %s.", path, listing(counts))
-    defined = {grid[1].lstrip("+0") for grid in grids}
-    if undefined := {node.lstrip("0") for card in elements for node in card[3:]} - defined:
-        raise MeshError(f"an element refers to node {min(undefined)[:20]}, which is not defined")
-    for grid in grids:
-        grid[2] = grid[2] or default
-    lines = ["BEGIN BULK", *map(",".join, grids + elements), "ENDDATA\n"]
-    mesh = run_meshio(meshio.nastran.read, path, "\n".join(lines).encode())
-    raw = raw_of(mesh)
-    Numbering(mesh.points_id, "node")
-    frames = mesh.point_data["nastran:ref"]
+    for card in grids + element_cards:
+        card[2] = card[2] or defaults.get(card[0], "")
+    blank = [card for card in element_cards if not card[2]]
+    for card in blank:
+        # A blank property is the element's own number. But converters leave all of them blank.
+        card[2] = card[1] if len(blank) <= _FEW_BLANKS or card[1] in properties else "0"
+    labels = np.array([whole_number(card, card[1]) for card in grids])
+    points = np.array([_reals(card, 3, 3) for card in grids])
+    frames = np.array([whole_number(card, card[2] or "0") for card in grids])
     for number in np.unique(frames).tolist():
-        raw.points[frames == number] = _to_basic(raw.points[frames == number], number, systems)
-    blocks = [replace(b, labels=ids) for b, ids in zip(raw.blocks, mesh.cells_id, strict=True)]
-    numbers = cell_arrays(mesh)["nastran:ref"]
-    raw = RawMesh(raw.points, blocks, mesh.points_id)
-    return add_tags(raw, [("property", numbers, blocks)], path) if numbers.any() else raw
+        points[frames == number] = _to_basic(points[frames == number], number, systems)
+    elements = list(map(element_of, element_cards))
+    blocks, straight_edges = blocks_of(elements, Numbering(labels, "node"), len(labels))
+    raw = RawMesh(points, blocks, labels, straight_edges=straight_edges)
+    numbers = np.array([each.property for each in elements if each.property is not None])
+    if not numbers.any():
+        return raw
+    starts = np.cumsum([0, *(len(block.nodes) for block in blocks)])
+    tagged = [b for b, at in zip(blocks, starts, strict=False) if elements[at].property is not None]
+    return add_tags(raw, [("property", numbers, tagged)], path)

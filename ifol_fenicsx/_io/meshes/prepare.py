@@ -35,7 +35,7 @@ class Layout:
 def _check_nodes(raw: RawMesh) -> None:
     count = checked_count(len(raw.points), "nodes")
     for block in raw.blocks:
-        outside = block.nodes[(block.nodes < 0) | (block.nodes >= count)]
+        outside = block.nodes[(block.nodes < 0) | (block.nodes >= count + len(raw.straight_edges))]
         if outside.size:
             raise MeshError(
                 f"a {block.kind} refers to the node at position {outside[0]} (from 0), "
@@ -143,7 +143,8 @@ def prepare(raw: RawMesh, source: str) -> tuple[Layout, np.ndarray, np.ndarray]:
     """Check a mesh. Return its layout, and the points and cells that DOLFINx is given."""
     _check_nodes(raw)
     points = raw.points.astype(np.float64, copy=False)
-    mesh = make_uniform([block for block in raw.blocks if len(block.nodes)], points)
+    blocks = [block for block in raw.blocks if len(block.nodes)]
+    mesh = make_uniform(blocks, points, raw.straight_edges)
     kind, cells, names = mesh.kind, mesh.cells, mesh.names
     check_memory(len(cells), kind.shape)
     if mesh.added is not None:

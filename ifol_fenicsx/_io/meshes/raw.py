@@ -41,12 +41,15 @@ class RawMesh:
         blocks: The elements.
         labels: The numbers that the file gives the nodes, if any.
         node_groups: For each name, the rows of `points` that belong to it.
+        straight_edges: The two ends of each mid-side node that the file leaves out. In `blocks`
+            these nodes follow the file's.
     """
 
     points: np.ndarray
     blocks: list[Block]
     labels: np.ndarray | None = None
     node_groups: dict[str, np.ndarray] = field(default_factory=dict)
+    straight_edges: np.ndarray = field(default_factory=lambda: np.empty((0, 2), np.int64))
 
 
 def side_block(vertices: np.ndarray, name: str) -> Block:

@@ -1,6 +1,6 @@
 """Bring the cells of a file to one kind that DOLFINx has, adding nodes where that takes them."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.sparse import csr_array, eye_array, vstack
@@ -134,8 +134,19 @@ def _check_kinds(blocks: list[Block]) -> None:
     checked_count(sum(len(block.nodes) for block in blocks), "cells")
 
 
-def make_uniform(listed: list[Block], points: np.ndarray) -> Uniform:
+def make_uniform(listed: list[Block], points: np.ndarray, straight_edges: np.ndarray) -> Uniform:
     """Take the elements of the highest dimension as the cells, and split them if they differ."""
+    if not len(straight_edges):
+        return _of_one_kind(listed, points)
+    count = len(points)
+    values = vstack([eye_array(count), _sums(straight_edges, 0.5, count)], format="csr")
+    mesh = _of_one_kind(listed, values @ points)
+    if mesh.added is not None:
+        values = vstack([values, mesh.added @ values], format="csr")
+    return replace(mesh, added=values[count:])
+
+
+def _of_one_kind(listed: list[Block], points: np.ndarray) -> Uniform:
     tdim = max((block.kind.dim for block in listed), default=0)
     if tdim == 0:
         raise MeshError("it holds no cells; generate the mesh before saving it")

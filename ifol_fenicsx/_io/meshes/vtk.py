@@ -6,6 +6,7 @@ import re
 from itertools import pairwise
 from pathlib import Path
 from typing import Any
+from urllib.parse import unquote_to_bytes
 
 import numpy as np
 
@@ -17,7 +18,7 @@ from ifol_fenicsx._io.meshes.meshio_adapter import (
     raw_of,
     run_meshio,
 )
-from ifol_fenicsx._io.meshes.parsing import read_text, whole_numbers
+from ifol_fenicsx._io.meshes.parsing import decode, read_text, whole_numbers
 from ifol_fenicsx._io.meshes.raw import Block, MeshError, RawMesh, checked_count
 from ifol_fenicsx._io.meshes.tags import Tags, add_tags
 from ifol_fenicsx._io.meshes.vtu_file import VtuFile
@@ -34,9 +35,31 @@ _SPECIAL_ARRAYS = {
 }
 
 
+class _BinaryFile(FiniteFile):
+    """A file with a line end after each array. VTK needs none there, but meshio does."""
+
+    _after_line = 0
+
+    def readline(self, size: int | None = -1, /) -> bytes:
+        start = self.tell()
+        line = super().readline(size)
+        if start != self._after_line:
+            if line.strip():
+                self.seek(start)
+            line = b"\n"
+        self._after_line = self.tell()
+        return line
+
+
+def _line_start(binary: bool) -> bytes:
+    """Return the pattern that precedes a keyword, which may follow binary data directly."""
+    return rb"\n?" if binary else rb"\n"
+
+
 def _as_grid(text: bytes, binary: bool) -> bytes:
     """Rewrite POLYDATA with one kind of cell as an unstructured grid, which meshio reads."""
-    lists = list(re.finditer(rb"\n(VERTICES|LINES|POLYGONS|TRIANGLE_STRIPS) +(\d+) +(\d+)", text))
+    heading = rb"(VERTICES|LINES|POLYGONS|TRIANGLE_STRIPS) +(\d+) +(\d+)(?=\s)"
+    lists = list(re.finditer(_line_start(binary) + heading, text))
     if len(lists) != 1 or lists[0][1] not in (b"LINES", b"POLYGONS"):
         raise MeshError(
             "its POLYDATA are not only polygons or only lines; apply ParaView's Triangulate and "
@@ -74,30 +97,33 @@ def read_vtk(path: Path) -> RawMesh:
     new.update(old)
     _vtk_42.vtk_type_to_numnodes[[8, 11]] = 4, 8  # pixels and voxels
     with path.open("rb") as file:
-        binary = re.match(rb"(?i)[^\n]*\n[^\n]*\n\s*BINARY", file.read(1024))
+        binary = bool(re.match(rb"(?i)[^\n]*\n[^\n]*\n\s*BINARY", file.read(1024)))
     text = path.read_bytes() if binary else read_text(path).lstrip()
     if not text.lower().startswith(b"# vtk datafile"):
         raise MeshError("it does not begin with '# vtk DataFile', so it is no legacy VTK file")
     if re.search(rb"(?i)\nDATASET\s+POLYDATA", text[:2048]):
-        text = _as_grid(text, bool(binary))
+        text = _as_grid(text, binary)
     for pattern, components in _SPECIAL_ARRAYS.items():
         scalars = rb"\nSCALARS vtk \g<type> %s\nLOOKUP_TABLE default\n" % components
-        text = re.sub(rb"\n%s +(?P<type>\w+) *\n" % pattern, scalars, text)
+        text = re.sub(_line_start(binary) + pattern + rb" +(?P<type>\w+) *\n", scalars, text)
     for sizes in re.findall(rb"(?i)\n\s{0,80}DIMENSIONS((?:[ \t]+\+?\d{1,30}){3})", text):
         sides = [int(size) - 1 for size in sizes.split() if int(size) > 1]
         check_memory(math.prod(sides), "hexahedron" if len(sides) == 3 else "interval")
 
     def read(name: str) -> Any:
-        with FiniteFile(open(name, "rb", buffering=0)) as file:
+        with (_BinaryFile if binary else FiniteFile)(open(name, "rb", buffering=0)) as file:
             file.readline()
             return (_vtk_51 if b"\nOFFSETS" in text else _vtk_42).read_buffer(file)
 
     # meshio wants a line end after the last array, which Gmsh does not write.
     mesh = run_meshio(read, path, text + b"\n")
-    if not mesh.cell_data and b"\nCELL_DATA" in text:
+    if not mesh.cell_data and b"CELL_DATA " in text:
         logger.warning("%s: its cell data give no groups. Save it as .vtu to keep them.", path)
     raw = raw_of(mesh)
-    return add_tags(raw, _tags(cell_arrays(mesh), raw.blocks) + _tags(mesh.point_data, None), path)
+    tags = _tags(cell_arrays(mesh), raw.blocks) + _tags(mesh.point_data, None)
+    # VTK writes a space in a name as %20, and likewise any byte that is not plain ASCII.
+    tags = [(decode(unquote_to_bytes(name)), values, blocks) for name, values, blocks in tags]
+    return add_tags(raw, tags, path)
 
 
 def read_vtu(path: Path) -> RawMesh:
