@@ -22,6 +22,7 @@ with _imports.without_collection():
         uniform,
         voronoi,
     )
+    from ifol_fenicsx._problem.images import images
     from ifol_fenicsx._problem.problem import Problem
     from ifol_fenicsx._problem.problem_file import problem_file
     from ifol_fenicsx._runtime import job as _job
@@ -52,6 +53,7 @@ __all__ = [
     "adjoint_gradient",
     "fourier",
     "gaussian_field",
+    "images",
     "load",
     "normal",
     "plot_comparison",

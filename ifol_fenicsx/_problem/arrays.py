@@ -13,6 +13,11 @@ from ifol_fenicsx._forms.weak_form import Coefficient, values_of
 from ifol_fenicsx._runtime.collective import together
 from ifol_fenicsx._runtime.pytree import Array
 
+IMAGES_HINT = (
+    "For pictures or voxels, use ifol.images(stack) as the distribution, or interpolate one: "
+    "f.interpolate(ifol.images([picture], box=corners)(np.random.default_rng()))."
+)
+
 
 def check_array(
     value: Any, like: Coefficient, what: str, *, finite: bool = False, steps: int | None = None
@@ -38,9 +43,11 @@ def check_array(
         array = jax.numpy.asarray(value) if traced else real_array(value, f"{what} is")
         if shape not in (array.shape, array.shape[1:]):
             batch = str(("batch", *shape)).replace("'", "")
-            raise ValueError(
-                f"{what} must have the shape {shape} or {batch}, but it has {array.shape}."
-            )
+            message = f"{what} must have the shape {shape} or {batch}, but it has {array.shape}."
+            scalar = isinstance(like, fem.Function) and not like.ufl_shape
+            if scalar and steps is None and array.ndim > 1 and min(array.shape[-2:]) > 1:
+                message += f" {IMAGES_HINT}"
+            raise ValueError(message)
     if comm.size > 1:
         sizes = comm.allgather(len(array) if array.ndim > len(shape) else None)
         if len(set(sizes)) > 1:

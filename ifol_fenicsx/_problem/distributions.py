@@ -212,7 +212,8 @@ def normal(mean: ArrayLike, deviation: ArrayLike) -> RandomValue:
 def samples(array: ArrayLike) -> Finite:
     """Pick at random among the rows of an array: values of a Constant, or dofs of a Function.
 
-    A list of Functions serves as well.
+    A list of Functions serves as well. Dofs are in DOLFINx's order, which is not a picture's: for
+    pictures and voxels, use `images`.
     """
     if isinstance(array, list | tuple) and {type(each) for each in array} == {fem.Function}:
         functions = [fem.Function.copy(each) for each in array]
@@ -255,10 +256,16 @@ def _bounds(low: ArrayLike, high: ArrayLike) -> tuple[Any, Any]:
     return lower, upper
 
 
-def _box(box: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
+def check_box(box: ArrayLike) -> np.ndarray:
+    """Return a box's lower and upper corner, shape (2, 1 to 3)."""
     corners = _finite(box, "box")
     if corners.shape not in ((2, 1), (2, 2), (2, 3)) or (corners[1] <= corners[0]).any():
         raise ValueError(
             f"box must be a lower and an upper corner, as {_UNIT_SQUARE}, not {box!r}."
         )
-    return corners[0], corners[1] - corners[0]
+    return corners
+
+
+def _box(box: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
+    low, high = check_box(box)
+    return low, high - low

@@ -1,6 +1,7 @@
 """The inputs of a problem: drawing samples, and checking the ones that users give."""
 
 import threading
+import warnings
 import zlib
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import nullcontext
@@ -16,9 +17,10 @@ from dolfinx import fem
 from ifol_fenicsx._forms.fields import split_fields
 from ifol_fenicsx._forms.functions import with_ghosts
 from ifol_fenicsx._forms.weak_form import Coefficient, values_of
-from ifol_fenicsx._problem.arrays import check_array, plain_values, real_array
+from ifol_fenicsx._problem.arrays import IMAGES_HINT, check_array, plain_values, real_array
 from ifol_fenicsx._problem.distributions import Scalar
-from ifol_fenicsx._runtime.collective import together
+from ifol_fenicsx._problem.images import RasterCheck, stretched_over
+from ifol_fenicsx._runtime.collective import extent, together
 from ifol_fenicsx._runtime.pytree import Array
 
 type Distribution = Callable[[np.random.Generator], Any]
@@ -66,11 +68,22 @@ class Input:
         what = f"The distribution of input {self.name!r} returned"
         value = plain_values(value, self.target, f"The value drawn for input {self.name!r}")
         if callable(value) and isinstance(self.target, fem.Function):
-            value = self._interpolate(value)
+            with stretched_over(self._corners):
+                return self._interpolate(value)
         array = real_array(value, what)
         if array.shape != self.shape:
-            array = self._uniform(array, what)
+            return self._uniform(array, what)
+        self.warn_of_picture(array)
         return array
+
+    def warn_of_picture(self, values: np.ndarray) -> None:
+        """Warn if one sample's values seem to be a picture's pixels, row by row."""
+        if self._raster_check is not None and self._raster_check.is_picture(values):
+            warnings.warn(
+                f"The values of input {self.name!r} look like a flattened picture, but they are "
+                f"taken as dofs in DOLFINx's order, which scrambles it. {IMAGES_HINT}",
+                stacklevel=1,
+            )
 
     def _draw_components(self, rng: np.random.Generator) -> Any:
         """Call the distribution; a ready scalar one for each of a Function's components."""
@@ -94,6 +107,7 @@ class Input:
             raise ValueError(
                 f"{what} shape {value.shape}, but the Function has {self.shape[0]} dofs. "
                 "Return that many values, or a callable of x, which works on every mesh."
+                + (f" {IMAGES_HINT}" if value.ndim > 1 else "")
             )
         return self._interpolate(lambda x: np.repeat(value.reshape(-1, 1), x.shape[1], axis=1))
 
@@ -117,6 +131,18 @@ class Input:
             array[dofs] = checked(points.copy())[first : first + len(dofs)]
             first += len(dofs)
         return array
+
+    @cached_property
+    def _corners(self) -> np.ndarray:
+        mesh = self.target.function_space.mesh
+        return extent(mesh.comm, mesh.geometry.x)
+
+    @cached_property
+    def _raster_check(self) -> RasterCheck | None:
+        if isinstance(self.target, fem.Constant) or self.target.ufl_shape:
+            return None
+        whole = self.target.function_space.mesh.comm.size == 1
+        return RasterCheck.of(self._nodes[0][0]) if whole and self._nodes else None
 
     @cached_property
     def _nodes(self) -> list[tuple[np.ndarray, np.ndarray]] | None:
@@ -154,7 +180,7 @@ def draw_samples(
         is_function = isinstance(each.target, fem.Function)
         if is_function and comm.size > 1:
             # Found now, as that communicates and a distribution may fail on one rank alone.
-            each._nodes  # noqa: B018
+            each._nodes, each._corners  # noqa: B018
         with together(comm), nullcontext() if each.concurrent else _one_draw:
             values = each.draw(seed, stream, numbers)
         if is_function:
@@ -217,6 +243,8 @@ def check_inputs(
         arrays[name] = check_array(x[name], each.target, f"Input {name!r}", finite=finite)
         if arrays[name].ndim > len(each.shape):
             sizes[name] = len(arrays[name])
+        if each.shape and isinstance(arrays[name], np.ndarray) and arrays[name].size:
+            each.warn_of_picture(arrays[name][0] if name in sizes else arrays[name])
     if len(set(sizes.values())) > 1:
         raise ValueError(f"The inputs' batches must have one length, but they have {sizes}.")
     return Batch(arrays, frozenset(sizes), next(iter(sizes.values()), None))

@@ -10,12 +10,33 @@ import pytest
 import ufl
 from dolfinx import fem
 from mesh_files import assert_dofs_are, integral, on_plane, size
+from support import files_up_to
 from test_mesh_domain import NODE_SETS
 
 from ifol_fenicsx._cli import main
 from ifol_fenicsx._io.fields import read_input, write_fields
 from ifol_fenicsx._io.meshes import read_mesh
 from ifol_fenicsx._io.pictures import plot_fields
+from ifol_fenicsx._problem.images import images
+from ifol_fenicsx._problem.inputs import Input, draw_samples
+
+
+def check_interface(domain):
+    """Every facet of the cut is counted once, and has a cell on either side."""
+    coat = fem.Function(fem.functionspace(domain.mesh, ("DG", 0)))
+    coat.interpolate(lambda x: x[0] < 0.25)
+    coat.x.scatter_forward()
+    outwards = ufl.jump(coat, ufl.FacetNormal(domain.mesh))[0]
+    assert integral(domain, outwards * domain.dS("cut")) == pytest.approx(1)
+
+
+def check_images():
+    domain, picture = read_mesh("square:7"), np.arange(6.0).reshape(2, 3)
+    domain.mesh.geometry.x[:] *= 5
+    k = fem.Function(fem.functionspace(domain.mesh, ("DG", 0)))
+    (drawn,) = draw_samples([Input("k", k, images([picture]))], [0], 0, 0, world)["k"]
+    x, y, _ = k.function_space.tabulate_dof_coordinates().T
+    assert np.array_equal(drawn, x // (5 / 3) + 3 * (y < 2.5))
 
 
 def check_meshes():
@@ -23,6 +44,7 @@ def check_meshes():
     assert size(domain, domain.dx("coat")) == pytest.approx(0.25)
     assert size(domain, domain.ds("ends")) == pytest.approx(2)
     assert size(domain, domain.ds("face")) == pytest.approx(1)
+    check_interface(domain)
     assert_dofs_are(domain, "cut", on_plane(0, 0.25))
     assert_dofs_are(domain, "coat", lambda x: x[0] < 0.25 + 1e-9)
     for name in ("face", "edge"):
@@ -69,6 +91,9 @@ def copy_fields(comm):
         with pytest.raises((ValueError, FileNotFoundError)) as caught:
             call()
         assert len(set(comm.allgather(str(caught.value)))) == 1
+    for name in ("a.xdmf", "a.csv"):
+        with pytest.raises(OSError, match="File too large"), files_up_to(200):
+            write_fields(f"{out}/{name}", [fields, fields], domain)
     if comm.size == 3:
         plot_fields("a.png", [fields])
         assert "matplotlib.pyplot" not in sys.modules
@@ -82,6 +107,7 @@ def run_commands():
 
 world = MPI.COMM_WORLD
 check_meshes()
+check_images()
 copy_fields(world.Split(world.rank > 0))
 copy_fields(world)
 run_commands()

@@ -9,6 +9,7 @@ from PIL import Image, ImageOps
 from ifol_fenicsx._io.fields.points import show
 from ifol_fenicsx._io.fields.target import Target
 from ifol_fenicsx._runtime.collective import extent, together
+from ifol_fenicsx._runtime.pixels import pixels_at
 
 MAX_PIXELS = 80_000_000
 
@@ -56,11 +57,7 @@ def from_image(target: Target, path: Path, black: float, white: float) -> np.nda
         if (high <= low).any():
             raise ValueError("a picture needs a mesh that extends in x and y. Use .csv or .npy.")
         levels, full, clear = read_image(path)
-        size = np.array(levels.shape[::-1])
-        # The nudge keeps rounding from deciding the side for a point on the edge of a pixel.
-        at = np.floor((target.points[..., :2] - low) / (high - low) * size + 1e-6).astype(int)
-        column, row = np.moveaxis(np.clip(at, 0, size - 1), -1, 0)
-        row = size[1] - 1 - row
+        row, column = pixels_at(target.points, levels.shape, low, high)
         if clear is not None and clear[row, column].any():
             where = show(target.points[clear[row, column]][0, :2])
             raise ValueError(f"it is transparent at the mesh's point {where}. Crop or fill it.")
