@@ -4,9 +4,12 @@ JAX's own persistent cache is one switch for the whole process. So functions are
 time here, and each executable is stored under a hash of all that went into it.
 """
 
+import copyreg
+import functools
 import hashlib
 import inspect
 import os
+import pickle
 import re
 import threading
 import time
@@ -29,6 +32,8 @@ from ifol_fenicsx._runtime.environment import processor_tag
 # The seconds of compiling that are worth a file. A draft takes about half of one.
 _WORTH_KEEPING = 0.2
 _KEPT_IN_MEMORY = 128
+# Raising this retires the entries that are on users' disks.
+_FORMAT = 2
 # The settings that reach XLA by another way than the program's text.
 _OPTIONS = re.compile("optimization|fitting")
 
@@ -127,6 +132,8 @@ def _entry(lowered: Lowered) -> Path | None:
     settings = jax.config.values
     if settings["jax_compilation_cache_dir"] or not settings["jax_enable_compilation_cache"]:
         return None
+    if not _types_survive_pickling():
+        return None
     # JAX passes large constants as hidden arguments, which it stores with the executable.
     constants = [np.asarray(each) for each in getattr(lowered._lowering, "const_args", ())]
     module: Any = lowered.compiler_ir()
@@ -138,10 +145,22 @@ def _entry(lowered: Lowered) -> Path | None:
         return None
     device = jax.local_devices()[0]
     machine = device.id, device.device_kind, device.client.platform_version
-    compiler = jax.__version__, jaxlib.__version__, os.environ.get("XLA_FLAGS")
+    compiler = _FORMAT, jax.__version__, jaxlib.__version__, os.environ.get("XLA_FLAGS")
     options = [(name, value) for name, value in settings.items() if _OPTIONS.search(name)]
     digest = hashlib.sha256(repr((machine, compiler, options, lowered.out_info, text)).encode())
     for constant in constants:
         digest.update(constant.tobytes())
     name = module.operation.attributes["sym_name"].value
     return cache.folder(processor_tag()) / f"{name}-{digest.hexdigest()[:32]}"
+
+
+@functools.cache
+def _types_survive_pickling() -> bool:
+    """Whether a loaded executable's results have the very types of a compiled one's."""
+    array_type = jax.typeof(np.float32(0))
+    # JAX 0.12 pickles a copy of its one automatic layout, and `lax.cond` refuses arrays with that.
+    if repr(layout := getattr(array_type, "layout", None)) == "AutoLayout":
+        copyreg.pickle(type(layout), repr)
+    with suppress(Exception):
+        return bool(pickle.loads(pickle.dumps(array_type)) == array_type)
+    return False

@@ -46,6 +46,14 @@ def test_an_executable_serves_the_same_program_and_no_other(compilations):
         assert len(compilations) == 4
 
 
+def test_a_loaded_executables_results_mix_with_any_other_array(compilations):
+    for _ in range(2):
+        result = scaled(X)(1, X, X)
+        assert jax.typeof(result) == jax.typeof(jnp.asarray(X))
+        assert jax.lax.cond(True, jnp.ones_like, lambda same: same, result).sum() == 100
+    assert len(compilations) == 1
+
+
 def test_precision_transformations_and_callbacks_are_as_under_jit(compilations, tmp_path):
     on_host = KeptFunction(lambda x: jax.pure_callback(np.negative, x, x))
     assert (on_host(X) == -X).all()
