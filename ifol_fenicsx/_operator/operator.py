@@ -18,10 +18,11 @@ from ifol_fenicsx._networks.field.placement import obstacle, require_points
 from ifol_fenicsx._operator import accelerate, archive
 from ifol_fenicsx._operator.archive import Archive, PathLike
 from ifol_fenicsx._operator.drafter import Drafter
-from ifol_fenicsx._operator.expectation import Expectation, estimate
+from ifol_fenicsx._operator.expectation import Expectation
+from ifol_fenicsx._operator.means import mean_of_solutions
 from ifol_fenicsx._operator.predictor import Predictor, is_traced
 from ifol_fenicsx._operator.report import Report
-from ifol_fenicsx._operator.sampler import Sampler
+from ifol_fenicsx._operator.sampler import Goal
 from ifol_fenicsx._problem.fingerprint.comparison import compare
 from ifol_fenicsx._problem.inputs import Batch
 from ifol_fenicsx._problem.problem import Problem, discretisation
@@ -239,12 +240,11 @@ class Operator(Unpicklable):
             SolveError: If a sample cannot be solved, as leaving it out would bias the mean.
         """
         rtol, problem = check_positive(rtol, "rtol"), self._discrete
-        seconds = np.inf if minutes is None else 60 * check_positive(minutes, "minutes")
+        goal = Goal.of(rtol, minutes, progress)
         has_draft = self._archive.draft is not None and not problem.ranks.split
         route = self._corrector(float(np.clip(_SOLVE_MARGIN * rtol, 1e-9, 1e-4)), progress=False)
-        drafter = self._drafter if has_draft else None
-        sampler = Sampler(route, drafter, J, check_count(seed, "seed"), comm)
-        return estimate(sampler, rtol, seconds, progress)
+        guesses = [self._drafter] if has_draft else []
+        return mean_of_solutions(route, guesses, J, check_count(seed, "seed"), comm, goal)
 
     def accelerate[T](self, solver: T, x: Mapping[str, Any] | None = None) -> T:
         """Give a DOLFINx solver the prediction as first guess, and the learned coarse space.

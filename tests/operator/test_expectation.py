@@ -97,6 +97,16 @@ def test_a_mean_of_zero_and_a_time_limit_both_end_it(op):
     assert not op.expectation(rtol=1e-7, minutes=0.005).converged
 
 
+def test_a_rare_event_is_sampled_until_it_is_seen(op):
+    """The mean of u is f / 3 k, and f / k > 2 - d has the probability d^2 / (4 (2 - d))."""
+    u, exact = op.problem.unknown, 0.2**2 / (4 * 1.8)
+    x = ufl.SpatialCoordinate(u.function_space.mesh)[0]
+    J = ufl.conditional(u > 1.8 * (x - x**2 / 2), 1.0, 0.0) * ufl.dx(degree=1)
+    found = [op.expectation(J, rtol=0.25, seed=seed) for seed in range(2)]
+    assert all(each.converged and 0 < each.standard_error <= 0.25 * each.value for each in found)
+    assert all(abs(each.value - exact) < 3.5 * each.standard_error for each in found)
+
+
 def test_the_command_writes_the_mean_and_the_deviation(op, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     (tmp_path / "rod.py").write_text(ROD)
