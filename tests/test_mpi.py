@@ -72,3 +72,7 @@ def test_files_in_the_meshs_order_give_one_solution_on_any_ranks(tmp_path):
         u = np.load(tmp_path / f"{ranks}.npy")
         np.testing.assert_allclose(u, np.load(tmp_path / "1.npy"), rtol=1e-8)
     assert (u.reshape(6, 6)[:, 0] == 1).all()
+
+
+def test_memory_stays_flat_on_a_split_mesh():
+    succeed(sys.executable, SCRIPT.with_name("flat_memory.py"), ranks=2)

@@ -24,7 +24,7 @@ from ifol_fenicsx._runtime.ranks import Ranks
 
 @record
 class JaxInterpolator:
-    """The interpolation of one sample as a JAX function, on a mesh that is whole on its rank.
+    """The interpolation of one sample as a JAX function. Collective.
 
     Attributes:
         kernels: For each form, its generated kernels, if `vectors` is empty.
@@ -32,6 +32,7 @@ class JaxInterpolator:
         vectors: Otherwise, each form as FFCx assembles it.
         lengths: The length of each form's vector.
         sizes: That of each result.
+        ranks: The ranks that share each result.
         names: The name that the kernels know the unknown by, and then the inputs' names.
     """
 
@@ -40,6 +41,7 @@ class JaxInterpolator:
     vectors: tuple[HostFunction, ...] = static()
     lengths: tuple[int, ...] = static()
     sizes: tuple[tuple[str, int], ...] = static()
+    ranks: tuple[tuple[str, Ranks], ...] = static()
     names: tuple[str, ...] = static()
 
     def __call__(self, u: Array, x: Mapping[str, Array]) -> dict[str, jax.Array]:
@@ -55,7 +57,7 @@ class JaxInterpolator:
                     values = kernel.over_chunks(add, values)
             for name, (rows, columns, weights) in matrices.items():
                 results[name] = add_at(results[name], rows, weights * take(values, columns))
-        return results
+        return {n: ranks.assembled(ranks.depend(results[n], (u, x))) for n, ranks in self.ranks}
 
 
 class _AsNumbered(Layout):
@@ -129,6 +131,7 @@ class Interpolator:
             self._on_host,
             tuple(part.like.x.array.size for part in self._parts),
             tuple(self._sizes.items()),
+            tuple(self._ranks.items()),
             (self._unknown, *self._weak.inputs),
         )
 

@@ -63,13 +63,10 @@ class Ties:
     def _total(self, shared: jax.Array, vector: jax.Array) -> tuple[jax.Array, jax.Array]:
         """Sum `shared` over the ranks, and make the sum and the vector depend on each other.
 
-        Otherwise a rank with no masters or no slaves would drop the sum, or its derivative, as dead
-        code, and the others would wait for it.
+        On a rank with no masters or no slaves they otherwise would not.
         """
-        if not self.ranks.split:
-            return shared, vector
-        shared = self.ranks.allreduce(shared + 0.0 * vector[:1].sum())
-        return shared, vector + 0.0 * shared[:1].sum()
+        shared = self.ranks.allreduce(self.ranks.depend(shared, vector))
+        return shared, self.ranks.depend(vector, shared)
 
 
 def read_ties(

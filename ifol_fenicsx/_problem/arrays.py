@@ -12,6 +12,7 @@ from ifol_fenicsx._forms.functions import values_in, with_ghosts
 from ifol_fenicsx._forms.weak_form import Coefficient, values_of
 from ifol_fenicsx._runtime.collective import together
 from ifol_fenicsx._runtime.pytree import Array
+from ifol_fenicsx._runtime.ranks import Ranks, shared
 
 IMAGES_HINT = (
     "For pictures or voxels, use ifol.images(stack) as the distribution, or interpolate one: "
@@ -52,8 +53,13 @@ def check_array(
         sizes = comm.allgather(len(array) if array.ndim > len(shape) else None)
         if len(set(sizes)) > 1:
             raise ValueError(f"{what} must have one batch length on all ranks, not {sizes}.")
-    if traced:
+    if traced and comm.size == 1:
         return array
+    if traced:
+        array = array.astype(jax.numpy.result_type(array, float))
+        if isinstance(like, fem.Constant):
+            return shared(comm, array)
+        return Ranks(like.function_space).ghosted(array)
     if isinstance(like, fem.Function):
         array = with_ghosts(like.function_space, np.asarray(array))
     with together(comm):

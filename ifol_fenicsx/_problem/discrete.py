@@ -30,7 +30,7 @@ from ifol_fenicsx._problem.statement import restate
 from ifol_fenicsx._problem.states import States, coefficients_of, read_updates, with_present_values
 from ifol_fenicsx._runtime.collective import together
 from ifol_fenicsx._runtime.pytree import Array, to_device
-from ifol_fenicsx._runtime.ranks import Ranks
+from ifol_fenicsx._runtime.ranks import Ranks, counted_once
 from ifol_fenicsx._runtime.threads import Cache
 
 _log = logging.getLogger("ifol_fenicsx")
@@ -161,8 +161,8 @@ class DiscreteProblem:
         batch = check_inputs(self.inputs, x, self.comm, finite=finite)
         if eager and any(isinstance(a, jax.core.Tracer) for a in batch.arrays.values()):
             raise TypeError(
-                "This call runs on the host, so it cannot stand inside jax.jit, grad or vmap. Use "
-                "op.predict(x, rtol=...), which can."
+                "This call runs on the host, so it cannot stand inside jax.jit, grad or vmap. "
+                "Differentiate ifol.solve(problem, x).u or op.predict(x, rtol=...), which can."
             )
         return batch
 
@@ -174,6 +174,11 @@ class DiscreteProblem:
                 if self.ranks.split and np.shape(u)[-1:] == self.blocks.order.shape:
                     u = self.in_solvers_order(u if isinstance(u, jax.Array) else np.asarray(u))
         return check_array(u, self.weak.u, what, finite=finite)
+
+    def states_for_user(self, states: Mapping[str, Array]) -> dict[str, Array]:
+        """Return states as they leave a JAX function, where a Constant is one for all ranks."""
+        constants = {name for name in states if isinstance(self.targets[name], fem.Constant)}
+        return {n: counted_once(self.comm, a) if n in constants else a for n, a in states.items()}
 
     def in_users_order(self, u: Any) -> Any:
         """Return values of the unknown as users get them. That differs for split blocks only."""

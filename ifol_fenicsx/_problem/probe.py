@@ -13,6 +13,7 @@ from ifol_fenicsx._problem.arrays import real_array
 from ifol_fenicsx._problem.discrete import DiscreteProblem
 from ifol_fenicsx._runtime.collective import extent, largest, together
 from ifol_fenicsx._runtime.pytree import precision
+from ifol_fenicsx._runtime.ranks import counted_once
 
 # A point may be this far outside the mesh, as a fraction of the mesh's size.
 _TOLERANCE = 1e-9
@@ -36,14 +37,13 @@ def probe(problem: DiscreteProblem, points: Any) -> Callable[[Any], jax.Array]:
             )
     points = np.pad(points, ((0, 0), (0, 3 - points.shape[1])))
     cells = _cells(mesh, points)
-    place = np.argsort(problem.in_users_order(np.arange(size)))
     tables = [
-        (place[f.dofs[f.cells[np.maximum(cells, 0)]]], _basis(f, points, cells))
-        for f in problem.fields
+        (f.dofs[f.cells[np.maximum(cells, 0)]], _basis(f, points, cells)) for f in problem.fields
     ]
 
     @jax.jit
     def gather(u: jax.Array) -> jax.Array:
+        u = problem.ranks.ghosted(problem.in_solvers_order(u))
         parts = [
             jnp.einsum(
                 "...pnc,pnv->...pcv", u[..., dofs], basis.astype(u.dtype), precision="highest"
@@ -58,7 +58,7 @@ def probe(problem: DiscreteProblem, points: Any) -> Callable[[Any], jax.Array]:
         u = jnp.asarray(u, precision())
         if u.shape[-1:] != (size,):
             raise ValueError(f"u must have the shape (..., {size}), but it has {u.shape}.")
-        return problem.ranks.run(gather, u)
+        return counted_once(problem.comm, problem.ranks.run(gather, u))
 
     return at_points
 

@@ -166,7 +166,7 @@ class Problem(Unpicklable):
         traced = any(isinstance(a, jax.core.Tracer) for a in (u, *batch.arrays.values()))
         if traced or not self._discrete.ranks.split:
             new = _advanced(states.update(dtype), u.astype(dtype), *batch.split(dtype))
-            return {**x, **new}
+            return {**x, **self._discrete.states_for_user(new)}
         count = len(u) if u.ndim > 1 else batch.size
         rows = np.broadcast_to(u, (count or 1, u.shape[-1])), batch.pick(range(count or 1))
         found = states.in_rows(*rows).items()

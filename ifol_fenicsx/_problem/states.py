@@ -212,11 +212,6 @@ class States:
 
     def update(self, dtype: np.dtype) -> Update:
         """Return the update as a JAX function, in one precision."""
-        if self._weak.mesh.comm.size > 1 and not self.plain:
-            raise ValueError(
-                "On a mesh that is split over ranks, JAX cannot trace the updates of state={...}. "
-                "Call this outside jax.jit, grad and vmap, or make the mesh on MPI.COMM_SELF."
-            )
         if dtype not in self._on_device:
             interpolator = self._interpolator.in_jax() if self._interpolator else None
             parts = tuple(self._copies.items()), tuple(self._programs.items())

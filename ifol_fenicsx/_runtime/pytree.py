@@ -27,6 +27,11 @@ def precision() -> np.dtype:
     return np.dtype(jax.dtypes.canonicalize_dtype(np.float64))
 
 
+def is_traced(tree: object) -> bool:
+    """Return whether JAX is tracing any array in a tree."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
 def to_device[T](tree: T, dtype: DTypeLike) -> T:
     """Copy a tree of arrays to the default device, floats as `dtype` and indices as int32."""
 

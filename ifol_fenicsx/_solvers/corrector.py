@@ -11,6 +11,7 @@ from ifol_fenicsx._problem.discrete import DiscreteProblem
 from ifol_fenicsx._problem.inputs import Batch
 from ifol_fenicsx._runtime.arguments import check_options, check_positive
 from ifol_fenicsx._runtime.collective import together
+from ifol_fenicsx._runtime.pytree import is_traced
 from ifol_fenicsx._solvers.convergence import StoppingRule
 from ifol_fenicsx._solvers.ensemble.engine import Engine
 from ifol_fenicsx._solvers.reference import sensitivity
@@ -53,10 +54,10 @@ class Corrector:
         self.problem, self._options = problem, check_options(petsc_options)
         if not isinstance(engine, str) or engine not in ENGINES:
             raise ValueError(f"engine must be 'petsc' or 'ensemble', not {engine!r}.")
-        self._ensemble = engine == "ensemble"
-        if self._ensemble and self._options:
+        self.kind = engine
+        if self.kind == "ensemble" and self._options:
             raise ValueError("petsc_options are for engine='petsc'. Drop one of the two arguments.")
-        rtol = _DEFAULT_RTOL if rule.rtol is None and self._ensemble else rule.rtol
+        rtol = _DEFAULT_RTOL if rule.rtol is None and self.kind == "ensemble" else rule.rtol
         self.rtol: Any = None if rtol is None else check_positive(rtol, "rtol")
         self.equations, self._progress = Equations.of(problem), progress
         self._start, self._rule = start, rule
@@ -85,13 +86,13 @@ class Corrector:
 
     def engine(self, batch: Batch) -> Engine | None:
         """Return the ensemble engine if it is to do the work, setting it up on first use."""
-        return Engine.of(self.problem, batch) if self._ensemble else None
+        return Engine.of(self.problem, batch) if self.kind == "ensemble" else None
 
     def solve(self, x: Any, guess: Any, throw: bool) -> Solution:
         """Check the arguments of a solve, and do it."""
         batch = self.problem.check(x, finite=False, eager=True)
         if guess is not None:
-            batch, guess = self._check_guess(batch, guess)
+            batch, guess = self.check_guess(batch, guess)
         if guess is not None and not self.problem.weak.linear and self.engine(batch):
             # The engine's Newton step to the Dirichlet values could leave the guess's branch.
             guess = self.equations.with_boundaries(guess, batch)
@@ -191,10 +192,11 @@ class Corrector:
     def _in_users_order(self, found: Solution) -> Solution:
         return replace(found, u=self.problem.in_users_order(found.u))
 
-    def _check_guess(self, batch: Batch, guess: Any) -> tuple[Batch, np.ndarray]:
+    def check_guess(self, batch: Batch, guess: Any) -> tuple[Batch, Any]:
+        """Check a user's first guess, which may make the inputs a batch."""
         guess = self.problem.check_unknown(guess, "guess", finite=True)
         with together(self.problem.comm):
-            guess = np.asarray(guess, np.float64)
+            guess = guess if is_traced(guess) else np.asarray(guess, np.float64)
             if guess.ndim > 1 and batch.size not in (None, len(guess)):
                 raise ValueError(f"guess is a batch of {len(guess)}, but x one of {batch.size}.")
         return replace(batch, size=len(guess)) if guess.ndim > 1 else batch, guess

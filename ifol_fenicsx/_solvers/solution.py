@@ -3,6 +3,7 @@
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
 from ifol_fenicsx._problem.inputs import Batch
@@ -12,6 +13,8 @@ from ifol_fenicsx._solvers.reference.equations import Equations, Sample
 @dataclass(frozen=True)
 class Solution:
     """The result of a solve. Each attribute has a leading batch axis if the inputs had one.
+
+    It is a JAX pytree. If JAX traced the solve, its arrays are JAX's and the messages are empty.
 
     Attributes:
         u: The values of the unknown, in float64. NaN where a sample was not solved.
@@ -32,6 +35,19 @@ class Solution:
     fallback: np.ndarray
     message: np.ndarray
     states: dict[str, np.ndarray] = field(default_factory=dict)
+
+
+def _flatten(solution: Solution) -> tuple[list[Any], tuple[Any, ...]]:
+    *arrays, message, states = vars(solution).values()
+    return [*arrays, states], (np.shape(message), tuple(np.ravel(message).tolist()))
+
+
+def _unflatten(message: tuple[Any, ...], leaves: Any) -> Solution:
+    (shape, texts), (*arrays, states) = message, leaves
+    return Solution(*arrays, np.array(texts, np.str_).reshape(shape)[()], states)  # type: ignore[call-arg]
+
+
+jax.tree_util.register_pytree_node(Solution, _flatten, _unflatten)
 
 
 class SolveError(RuntimeError):

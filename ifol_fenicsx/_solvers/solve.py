@@ -4,10 +4,13 @@ from collections.abc import Mapping
 from typing import Any, Literal
 
 from ifol_fenicsx._problem.problem import Problem, discretisation
+from ifol_fenicsx._runtime.pytree import is_traced
+from ifol_fenicsx._solvers import traced
 from ifol_fenicsx._solvers.convergence import StoppingRule
 from ifol_fenicsx._solvers.corrector import Corrector
 from ifol_fenicsx._solvers.gradient import gradients
 from ifol_fenicsx._solvers.solution import Solution
+from ifol_fenicsx._solvers.stepping import check_timeline
 
 
 def solve(
@@ -22,6 +25,9 @@ def solve(
     progress: bool = True,
 ) -> Solution:
     """Solve one sample or a batch by Newton's method, in float64. Collective.
+
+    This is also a JAX function of `x`, with the derivatives of the discrete solution to any order.
+    Traced, its result is in JAX's precision and has no `message`.
 
     Args:
         problem: The problem.
@@ -44,6 +50,11 @@ def solve(
     corrector = Corrector(
         discretisation(problem), engine, StoppingRule(rtol), petsc_options, progress=progress
     )
+    if _is_traced(x, guess):
+        batch = corrector.problem.check(x, finite=False)
+        if guess is not None:
+            batch, guess = corrector.check_guess(batch, guess)
+        return traced.solve(corrector, batch, guess, throw)
     return corrector.solve(x, guess, throw)
 
 
@@ -61,6 +72,8 @@ def rollout(
     progress: bool = True,
 ) -> Solution:
     """Step through time with `solve`. Collective.
+
+    Like `solve` this is also a JAX function, of `x` and `schedule`.
 
     Args:
         problem: A problem with a `state`.
@@ -81,6 +94,9 @@ def rollout(
     corrector = Corrector(
         discretisation(problem), engine, StoppingRule(rtol), petsc_options, progress=progress
     )
+    if _is_traced(x, schedule):
+        timeline = check_timeline(corrector.problem, x, steps, schedule)
+        return traced.rollout(corrector, timeline, throw, bool(states))
     return corrector.rollout(x, steps, schedule, throw, bool(states))
 
 
@@ -107,3 +123,8 @@ def adjoint_gradient(
         list of functionals, a list of those. A Function's is the derivative in its dof values.
     """
     return gradients(Corrector(discretisation(problem), engine, StoppingRule(rtol)), J, x)
+
+
+def _is_traced(*arguments: object) -> bool:
+    """Return whether JAX traces any argument. It would not look into other mappings than dicts."""
+    return is_traced([list(a.values()) if isinstance(a, Mapping) else a for a in arguments])

@@ -12,6 +12,7 @@ from ifol_fenicsx._problem.discrete import DiscreteProblem
 from ifol_fenicsx._problem.inputs import Batch, check_array, check_inputs
 from ifol_fenicsx._problem.states import Present, States, Update
 from ifol_fenicsx._runtime.arguments import check_count
+from ifol_fenicsx._runtime.callback import equally_varying
 from ifol_fenicsx._runtime.pytree import Array
 from ifol_fenicsx._solvers.reference.equations import Equations, Sample
 from ifol_fenicsx._solvers.solution import Outcome, failure
@@ -141,14 +142,16 @@ def repeat(
         kept = [states[name].reshape(-1) for name in update.names if plan.states]
         return (jax.lax.stop_gradient(u[: len(guess)]), states), jnp.concatenate([u, *kept])
 
+    first, x = equally_varying((first, x))
     start = first, {name: x[name] for name in update.names}
     return jax.lax.scan(advance, start, {n: x[n] for n in plan.scheduled}, length=plan.steps)[1]
 
 
 def split_rows(problem: DiscreteProblem, rows: jax.Array) -> tuple[jax.Array, dict[str, jax.Array]]:
-    """Take apart the rows that `repeat` returns with states."""
+    """Take apart the rows that `repeat` returns with states, for the user."""
     shapes = {n: problem.inputs[n].shape for n in problem.require_states("A rollout").names}
     sizes = [len(problem.guess), *(int(np.prod(shape)) for shape in shapes.values())]
     u, *parts = jax.lax.split(rows, sizes, rows.ndim - 1)
     pairs = zip(shapes.items(), parts, strict=True)
-    return u, {name: part.reshape(*rows.shape[:-1], *shape) for (name, shape), part in pairs}
+    states = {name: part.reshape(*rows.shape[:-1], *shape) for (name, shape), part in pairs}
+    return u, problem.states_for_user(states)

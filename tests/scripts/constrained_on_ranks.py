@@ -2,6 +2,7 @@
 
 from mpi4py import MPI
 
+import jax
 import numpy as np
 import pytest
 import ufl
@@ -9,6 +10,8 @@ from constrained_forms import channel, check_pipe, free_body, pipe
 from support import build, first
 
 import ifol_fenicsx as ifol
+
+jax.config.update("jax_enable_x64", True)
 
 
 def results(problem):
@@ -20,6 +23,9 @@ def results(problem):
     J = ufl.SpatialCoordinate(u.function_space.mesh)[0] * ufl.inner(u, u) * ufl.dx
     gradient = ifol.adjoint_gradient(problem, J, x)
     constants = [gradient[name] for name in ("g", "strain") if name in gradient]
+    probe = problem.probe([[0.3, 0.4]])
+    slopes = jax.jit(jax.grad(lambda x: (probe(ifol.solve(problem, x).u) ** 2).sum()))(x)
+    constants += [slopes[name] for name in ("g", "strain") if name in slopes]
     return points, arrays.reshape(2, len(points), -1), constants
 
 

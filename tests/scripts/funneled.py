@@ -34,6 +34,8 @@ with jax.enable_x64(True):
 np.testing.assert_allclose(ranks.add(residual.sum(axis=1)), -x["f"], rtol=1e-12)
 with pytest.raises(Exception, match="Import ifol_fenicsx or mpi4py"):
     jax.jit(ranks.allreduce)(np.ones(3)).block_until_ready()
+with pytest.raises(Exception, match="Import ifol_fenicsx or mpi4py"):
+    jax.grad(lambda f: problem.residual(x["k"], x | {"f": f}).sum())(1.0)
 assert len(callers) >= 3
 assert set(callers) == {threading.main_thread()}
 print("passed")

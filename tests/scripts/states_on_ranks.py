@@ -4,7 +4,6 @@ from mpi4py import MPI
 
 import jax
 import numpy as np
-import pytest
 from state_forms import newmark
 from support import first
 
@@ -26,5 +25,5 @@ exact = ifol.rollout(whole, first(whole.sample(1)), 4, states=True).states
 for name, values in found.states.items():
     np.testing.assert_allclose(moments(split, name, values), moments(whole, name, exact[name]))
 np.testing.assert_allclose(split.advance(found.u[0], x)["v0"], found.states["v0"][0], atol=1e-8)
-with pytest.raises(ValueError, match="split over ranks"):
-    jax.jit(split.advance)(found.u[0], x)
+traced = jax.jit(split.advance)(found.u[0], x)
+np.testing.assert_allclose(traced["v0"], found.states["v0"][0], atol=1e-7)

@@ -45,7 +45,8 @@ class System:
 
     def residual(self, u: Array, x: dict[str, Array]) -> jax.Array:
         """Return this rank's part of the residual, with Dirichlet rows zero."""
-        return jnp.where(self.boundary.free, self.assembler.residual(u, x), 0)
+        rows = self.ranks.depend(self.assembler.residual(u, x), (u, x))
+        return jnp.where(self.boundary.free, rows, 0)
 
     def jacobian(self, u: Array, x: dict[str, Array]) -> SparseMatrix:
         """Return this rank's part of the Jacobian, with Dirichlet rows and columns replaced."""

@@ -53,14 +53,14 @@ def loss_gradient(
         else:
             # The projected residual is nearly orthogonal to the basis, so the coefficients
             # count as constants.
-            before = projection.stabilise(ansatz.system.ranks.after(residual, u))
-            after = projection.stabilise(ansatz.system.ranks.after(state.residual, before))
+            before = projection.stabilise(residual)
+            after = projection.stabilise(state.residual)
             in_basis = turn(state.coefficients, after)
         (gradient,) = backward((_FIRST_LOSS * before + after, in_basis))
         # The second loss must not train the readout, which the projection would undo.
         gradient["readout"] -= ansatz.restrict(basis, after)
     ranks = ansatz.system.ranks
-    whole = ranks.assembled(ranks.after(residual, (gradient, u)))
+    whole = ranks.assembled(residual)
     gradient, square = ranks.allreduce(
         (gradient, jnp.sum(jnp.where(ansatz.measure > 0, whole, 0) ** 2))
     )

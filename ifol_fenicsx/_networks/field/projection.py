@@ -66,13 +66,12 @@ class Projection:
         reduced = self.scale[:, None] * reduced * self.scale
         shift = _SHIFT * jnp.eye(len(reduced), dtype=reduced.dtype)
         self.factors = jax.scipy.linalg.lu_factor(reduced + shift)
-        diagonal = self.ranks.assembled(self.ranks.after(self.matrix.diagonal(), reduced))
+        diagonal = self.ranks.assembled(self.matrix.diagonal())
         self.jacobi = inverse(jnp.abs(diagonal))
 
     def steps(self, state: Projected, count: int, sweeps: int) -> Projected:
         """Take damped Newton steps, all with this Jacobian."""
         sweeps = 0 if self.ansatz.multipliers else sweeps
-        state = state._replace(residual=self.ranks.after(state.residual, self.jacobi))
         return jax.lax.fori_loop(0, count, lambda _, each: self._step(each, sweeps), state)
 
     def adjoint(self, slope: Array) -> tuple[jax.Array, jax.Array]:
@@ -95,7 +94,7 @@ class Projection:
         step = ansatz.prolong(self.basis, coefficients)
         before = None if ansatz.system.linear else self._error(residual, step)
         if sweeps:
-            step = self._smooth(step, self.ranks.after(residual, before), sweeps)
+            step = self._smooth(step, residual, sweeps)
         if before is None:
             u = state.u + step
             return Projected(u, ansatz.residual(u, self.x), state.coefficients + coefficients, step)
@@ -116,7 +115,7 @@ class Projection:
 
     def _error(self, residual: Array, step: Array) -> jax.Array:
         """Estimate the squared error from its part in the basis and its rough part."""
-        rough = self.jacobi * self.ranks.assembled(self.ranks.after(residual, step))
+        rough = self.jacobi * self.ranks.assembled(residual)
         measure = self.ansatz.measure
         return self.ranks.allreduce(jnp.sum((measure * step) ** 2 + (measure * rough) ** 2))
 

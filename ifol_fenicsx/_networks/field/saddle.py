@@ -51,7 +51,7 @@ class Stabilisation:
         if not self._ansatz.multipliers:
             return residual
         ranks = self._ansatz.system.ranks
-        whole = ranks.assembled(ranks.after(residual, self._factors))
+        whole = ranks.assembled(residual)
         return self._signs * residual + self._coupling @ (self._factors * whole)
 
     def galerkin(self, basis: Array, matrix: SparseMatrix) -> tuple[jax.Array, jax.Array]:
@@ -60,7 +60,7 @@ class Stabilisation:
         if not ansatz.multipliers:
             return ansatz.galerkin(basis, matrix), jnp.zeros((0, 0), basis.dtype)
         ranks = ansatz.system.ranks
-        image = ranks.after(ansatz.image(basis, matrix), self._factors)
+        image = ansatz.image(basis, matrix)
         stabiliser = self._factors[:, None] * ansatz.image(basis, self._coupling)
         added = stabiliser.T @ jax.vmap(ranks.assembled, 1, 1)(image)
         return ansatz.galerkin(basis, matrix.scaled(self._signs)) + added, stabiliser
