@@ -82,6 +82,8 @@ class Run:
             self._loop()
             if self.budget.stopped:
                 self._interrupt()
+            # A signal during the final check acts at once.
+            self._save(self._snapshot())
         stored = self._conclude()
         timed = self.draft.trainer.validation if self.draft else None
         report = self.check.run(self._operator(stored), timed)

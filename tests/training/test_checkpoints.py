@@ -45,6 +45,16 @@ def test_an_interrupted_and_resumed_run_equals_a_whole_one(
     assert (resumed.draft(x) == whole.draft(x)).all()
 
 
+def test_the_run_is_saved_before_its_final_check(problem, tmp_path, monkeypatch):
+    def terminated(*_):
+        raise SystemExit(128 + signal.SIGTERM)
+
+    monkeypatch.setattr("ifol_fenicsx._training.run.Run._operator", terminated)
+    with pytest.raises(SystemExit):
+        ifol.train(problem, steps=2, checkpoint=tmp_path / "run.ifol", progress=False)
+    assert ifol.load(tmp_path / "run.ifol", problem).report.steps == 2
+
+
 def test_a_full_disk_costs_neither_the_run_nor_the_last_checkpoint(problem, tmp_path, monkeypatch):
     def full(_):
         raise OSError(28, "No space left on device")
