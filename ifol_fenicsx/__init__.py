@@ -23,6 +23,7 @@ with _imports.without_collection():
         voronoi,
     )
     from ifol_fenicsx._problem.images import images
+    from ifol_fenicsx._problem.outputs.kinds import at, maximum, reaction
     from ifol_fenicsx._problem.problem import Problem
     from ifol_fenicsx._problem.problem_file import problem_file
     from ifol_fenicsx._runtime import job as _job
@@ -51,14 +52,17 @@ __all__ = [
     "Solution",
     "SolveError",
     "adjoint_gradient",
+    "at",
     "fourier",
     "gaussian_field",
     "images",
     "load",
+    "maximum",
     "normal",
     "plot_comparison",
     "plot_fields",
     "problem_file",
+    "reaction",
     "read_mesh",
     "rollout",
     "samples",

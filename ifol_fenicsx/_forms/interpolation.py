@@ -6,7 +6,7 @@ a sparse matrix takes those to the dofs. A dof that cells share is taken from th
 in `Function.interpolate`.
 """
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -47,11 +47,12 @@ class _Part(NamedTuple):
 
 
 def interpolation_forms(
-    wanted: Mapping[str, tuple[Any, fem.FunctionSpace]], what: str
+    wanted: Mapping[str, tuple[Any, fem.FunctionSpace]], what: str, shared: bool = True
 ) -> list[PointValues]:
     """Prepare to interpolate each expression in its space. Collective.
 
     Parts with the same points share a form, and so the work on their common subexpressions.
+    Unless `shared`, each rank gets the whole of each dof in its own cells, and not a share.
     """
     groups: dict[bytes, tuple[Any, list[_Part]]] = {}
     for name, (expression, V) in wanted.items():
@@ -67,7 +68,7 @@ def interpolation_forms(
         components = list(_on_reference_cell(expression, V.ufl_element(), mesh.ufl_domain()))
         mine = np.zeros(fem.Function(V).x.array.size)
         mine[cell_dofs(V)[: _owned_cells(mesh)]] = 1.0
-        shares = mine / np.maximum(Ranks(V).add_copies(mine), 1.0)
+        shares = mine / np.maximum(Ranks(V).add_copies(mine), 1.0) if shared else mine
         for field in split_fields(V):
             count = field.dofs.shape[1] * field.element.reference_value_size
             part, components = _Part(name, field, components[:count], shares), components[count:]
@@ -82,6 +83,17 @@ def quadrature_rules(expression: Any) -> list[tuple[np.ndarray, np.ndarray]]:
     """Return the points and weights of each quadrature Function in an expression."""
     elements = (e for each in extract_coefficients(expression) for e in leaves(each.ufl_element()))
     return [each.custom_quadrature() for each in elements if each.has_custom_quadrature]
+
+
+def default_space(expression: Any, fields: Sequence[Field]) -> fem.FunctionSpace:
+    """Return the space of an expression's quadrature Functions, or of some fields' gradients."""
+    mesh = fields[0].space.mesh
+    if rules := quadrature_rules(expression):
+        given = {"points": rules[0][0], "weights": rules[0][1]}
+        element = basix.ufl.quadrature_element(mesh.basix_cell(), expression.ufl_shape, **given)
+        return fem.functionspace(mesh, element)
+    degree = max(field.element.degree for field in fields) - mesh.ufl_cell().is_simplex
+    return fem.functionspace(mesh, ("DG", max(degree, 0), expression.ufl_shape))
 
 
 def _on_reference_cell(expression: Any, element: Any, domain: ufl.Mesh) -> Iterator[Any]:

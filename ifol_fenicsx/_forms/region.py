@@ -96,6 +96,16 @@ class Region:
         self.positive = tuple((weights > 0).tolist())
 
 
+class Scattered(Region):
+    """One point in each of some cells, given on the reference cell, with a weight of one."""
+
+    def __init__(self, msh: mesh.Mesh, cells: np.ndarray, points: np.ndarray) -> None:
+        # A rank with no points still tabulates, as the others do.
+        sets = points[:, None] if len(cells) else np.zeros((1, 1, points.shape[1]))
+        self.sides = [Side(msh, cells, None, sets, np.ones((1, 1)))]
+        self.shape, self.positive = (1, len(cells)), (True,)
+
+
 def _orientations(points: np.ndarray, facet: basix.CellType) -> np.ndarray:
     """Return a facet's points as each neighbour may see them, in DOLFINx's numbering.
 
@@ -123,6 +133,7 @@ class Side:
         cells: The cell of each entity.
         facets: Its facet's number in that cell, or None in a cell integral.
         points: On the reference cell, by facet and then by orientation: shape (sets, points, dim).
+            Cells have one set, or one each.
         weights: The quadrature weights.
     """
 
@@ -135,9 +146,11 @@ class Side:
         self._nodes = msh.geometry.x[msh.geometry.dofmaps[0][cells]]
         self._tables: dict[tuple[Any, Derivative], np.ndarray] = {}
         self._sets, count = np.zeros(len(cells), np.int64), msh.ufl_cell().num_facets
-        if facets is not None:
+        if facets is None:
+            self._sets += np.arange(len(cells)) % len(points)
+        else:
             self._sets += facets * (len(points) // count)
-        if len(points) > count:
+        if facets is not None and len(points) > count:
             msh.topology.create_entity_permutations()
             self._sets += msh.topology.get_facet_permutations().reshape(-1, count)[cells, facets]
 

@@ -26,6 +26,7 @@ from ifol_fenicsx._operator.sampler import Goal
 from ifol_fenicsx._problem.fingerprint.comparison import compare
 from ifol_fenicsx._problem.inputs import Batch
 from ifol_fenicsx._problem.problem import Problem, discretisation
+from ifol_fenicsx._problem.timeline import check_timeline
 from ifol_fenicsx._runtime.arguments import check_count, check_positive
 from ifol_fenicsx._runtime.pickling import Unpicklable
 from ifol_fenicsx._runtime.pytree import precision
@@ -36,7 +37,7 @@ from ifol_fenicsx._solvers.ensemble.engine import Engine
 from ifol_fenicsx._solvers.gradient import gradients
 from ifol_fenicsx._solvers.reference.equations import Equations
 from ifol_fenicsx._solvers.solution import Solution, bad_inputs
-from ifol_fenicsx._solvers.stepping import TimeLoop, check_timeline, repeat, split_rows
+from ifol_fenicsx._solvers.stepping import TimeLoop, repeat, split_rows
 
 if TYPE_CHECKING:
     from flax import nnx

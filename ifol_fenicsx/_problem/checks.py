@@ -118,9 +118,9 @@ def check_targets(
     bcs: Sequence[fem.DirichletBC],
     geometry: Any,
     states: Sequence[str] = (),
-    in_updates: Sequence[Coefficient] = (),
+    elsewhere: Sequence[Coefficient] = (),
 ) -> dict[str, Coefficient]:
-    """Return the object that varies for each input. `in_updates` are in the states' new values."""
+    """Return the object that varies for each input. `elsewhere` are in updates and outputs."""
     if not isinstance(inputs, Mapping):
         raise TypeError("inputs must be a dict: {name: (Function or Constant, distribution)}.")
     if not (geometry is None or (isinstance(geometry, str) and geometry in inputs)):
@@ -128,7 +128,7 @@ def check_targets(
             f"geometry must be the name of the input that displaces the mesh, not {geometry!r}. "
             f"The inputs are {list(inputs)}."
         )
-    used = {*residual.coefficients(), *residual.constants(), *in_updates}
+    used = {*residual.coefficients(), *residual.constants(), *elsewhere}
     targets: dict[str, Coefficient] = {}
     for name, pair in inputs.items():
         if not isinstance(name, str):
@@ -158,10 +158,10 @@ def check_targets(
     return targets
 
 
-def check_fixed(weak: WeakForm, in_updates: Sequence[Coefficient] = ()) -> None:
+def check_fixed(weak: WeakForm, elsewhere: Sequence[Coefficient] = ()) -> None:
     """Refuse a coefficient that no input replaces, if it is not finite."""
     used = {*weak.residual.coefficients(), *weak.residual.constants()}
-    used |= {c for c in in_updates if not weak.varies(c)}
+    used |= {c for c in elsewhere if not weak.varies(c)}
     for fixed in used - {weak.u, *weak.inputs.values()}:
         if not np.isfinite(values_of(fixed)).all():
             name = getattr(fixed, "name", "a Constant")
@@ -218,7 +218,7 @@ def check_functional(form: Any, mesh: Any) -> None:
         raise ValueError("J is on another mesh. Write it with this problem's unknown and inputs.")
 
 
-def check_space(space: Any, expression: Any, mesh: Any) -> None:
+def check_space(space: Any, expression: Any, mesh: Any, what: str = "The expression") -> None:
     """Refuse a space that an expression on a mesh cannot be interpolated in."""
     if not isinstance(space, fem.FunctionSpace):
         raise TypeError(f"space must be a dolfinx.fem.FunctionSpace, not {type(space).__name__}.")
@@ -228,7 +228,7 @@ def check_space(space: Any, expression: Any, mesh: Any) -> None:
         raise ValueError("space is a part of another space. Pass W.sub(i).collapse()[0].")
     if tuple(space.value_shape) != expression.ufl_shape:
         shapes = f"{expression.ufl_shape}, but the space has {tuple(space.value_shape)}"
-        raise ValueError(f"The expression has the shape {shapes}.")
+        raise ValueError(f"{what} has the shape {shapes}.")
 
 
 def check_boxes(inputs: Iterable[Any], mesh: Any) -> None:

@@ -26,6 +26,7 @@ from ifol_fenicsx._problem.geometry import Geometry
 from ifol_fenicsx._problem.inputs import Batch, Input, check_inputs, draw_samples
 from ifol_fenicsx._problem.mpc_space import tested_on, twin_space
 from ifol_fenicsx._problem.norms import Norms
+from ifol_fenicsx._problem.outputs.kinds import coefficients_in, read_outputs
 from ifol_fenicsx._problem.statement import restate
 from ifol_fenicsx._problem.states import States, coefficients_of, read_updates, with_present_values
 from ifol_fenicsx._runtime.collective import together
@@ -59,6 +60,8 @@ class DiscreteProblem:
         norms: The norm of each field, and relative errors.
         constrained: Whether a null space or a multi-point constraint restricts the unknown.
         constraints: Those two, as a change of the unknown.
+        outputs: The user's outputs, as stated. `Outputs.of` evaluates them.
+        generates: Whether kernels are generated wherever they take an expression.
         kernels: The residual's scalar programs, or None if only FFCx is to compile the form.
     """
 
@@ -73,6 +76,8 @@ class DiscreteProblem:
         geometry: str | None = None,
         nullspace: Any = None,
         mpc: Any = None,
+        outputs: Any = None,
+        derived: Any = None,
     ) -> None:
         if twin := twin_space(unknown, mpc):
             form = tested_on(twin, form)
@@ -84,15 +89,19 @@ class DiscreteProblem:
         with together(self.comm):
             self.conditions = self.bcs = bcs = checks.check_conditions(bcs, unknowns, twin)
             updates = read_updates(state, inputs, unknown)
-            inputs, in_updates = with_present_values(inputs, updates), coefficients_of(updates)
-            given = inputs, residual, unknowns, bcs, geometry, list(updates), in_updates
+            inputs = with_present_values(inputs, updates)
+            self.outputs = read_outputs({} if outputs is None else outputs, derived or {}, V.mesh)
+            in_outputs = coefficients_in(self.outputs)
+            elsewhere = coefficients_of(updates) + in_outputs
+            given = inputs, residual, unknowns, bcs, geometry, list(updates), elsewhere
             self.targets = targets = checks.check_targets(*given)
         self.geometry = None if geometry is None else Geometry(geometry, targets[geometry], V.mesh)
         checks.check_linear_in_test(residual)
         require_orientation(residual, V.mesh)
         self.weak = WeakForm(residual, unknown, targets, bcs, self.blocks, geometry)
         with together(self.comm):
-            checks.check_fixed(self.weak, in_updates)
+            checks.check_fixed(self.weak, elsewhere)
+        self.weak.freeze(in_outputs)
         self.states = States(self.weak, updates, backend) if updates else None
         self.state = self.states.previous if self.states else None
         self.guess = self.weak.u.x.array.copy()
@@ -114,7 +123,8 @@ class DiscreteProblem:
         self.constrained = bool(self.constraints)
         self.cache = Cache()
         self.kernels: tuple[Kernel, ...] | None = None
-        if backend != "dolfinx":
+        self.generates = backend != "dolfinx"
+        if self.generates:
             self._generate(required=backend == "jax")
 
     @cached_property

@@ -21,13 +21,8 @@ _TOLERANCE = 1e-9
 
 def probe(problem: DiscreteProblem, points: Any) -> Callable[[Any], jax.Array]:
     """Return what `Problem.probe` does. Collective."""
-    mesh, size = problem.weak.mesh, len(problem.guess)
+    size = len(problem.guess)
     with together(problem.comm):
-        points = real_array(points, "points is").astype(np.float64)
-        if points.ndim != 2 or points.shape[1] not in (mesh.geometry.dim, 3):
-            raise ValueError(
-                f"points must have the shape (n, {mesh.geometry.dim}), not {points.shape}."
-            )
         if any(field.element.is_quadrature for field in problem.fields):
             raise ValueError("A quadrature element has no values between its points.")
         if problem.geometry and not all(f.element.pullback.is_identity for f in problem.fields):
@@ -35,8 +30,7 @@ def probe(problem: DiscreteProblem, points: Any) -> Callable[[Any], jax.Array]:
                 "With geometry=, the values of a field in H(div) or H(curl) depend on the mesh's "
                 "shape, which probe is not given. Evaluate problem.function(u, x) instead."
             )
-    points = np.pad(points, ((0, 0), (0, 3 - points.shape[1])))
-    cells = _cells(mesh, points)
+    points, cells = locate_points(problem, points, "probe")
     tables = [
         (f.dofs[f.cells[np.maximum(cells, 0)]], _basis(f, points, cells)) for f in problem.fields
     ]
@@ -63,9 +57,24 @@ def probe(problem: DiscreteProblem, points: Any) -> Callable[[Any], jax.Array]:
     return at_points
 
 
-def _cells(mesh: Any, points: np.ndarray) -> np.ndarray:
-    """Return a cell that holds each point on the one rank that answers for it, and else -1."""
-    comm, dim = mesh.comm, mesh.topology.dim
+def locate_points(
+    problem: DiscreteProblem, points: Any, what: str
+) -> tuple[np.ndarray, np.ndarray]:
+    """Check a user's points. Collective.
+
+    Returns:
+        Their three coordinates, and a cell that holds each on the one rank that answers for it.
+        On the other ranks that cell is -1.
+    """
+    mesh, comm = problem.weak.mesh, problem.comm
+    with together(comm):
+        points = real_array(points, "points is").astype(np.float64)
+        if points.ndim != 2 or points.shape[1] not in (mesh.geometry.dim, 3):
+            raise ValueError(
+                f"The points of {what} must have the shape (n, {mesh.geometry.dim}), "
+                f"not {points.shape}."
+            )
+    points, dim = np.pad(points, ((0, 0), (0, 3 - points.shape[1]))), mesh.topology.dim
     slack = _TOLERANCE * np.ptp(extent(comm, mesh.geometry.x), axis=0).max()
     tree, cells = geometry.bb_tree(mesh, dim, padding=slack), np.full(len(points), -1, np.int32)
     candidates = geometry.compute_collisions_points(tree, np.nan_to_num(points, nan=1e300))
@@ -76,8 +85,10 @@ def _cells(mesh: Any, points: np.ndarray) -> np.ndarray:
     owners = largest(comm, np.where(cells < 0, -1, comm.rank))
     if len(outside := np.flatnonzero(owners < 0)):
         where = points[outside[0], : mesh.geometry.dim].tolist()
-        raise ValueError(f"Point {outside[0]}, at {where}, is outside the mesh. Move it inside.")
-    return np.where(owners == comm.rank, cells, -1)
+        raise ValueError(
+            f"Point {outside[0]}, at {where}, is outside the mesh. Move it inside, in {what}."
+        )
+    return points, np.where(owners == comm.rank, cells, -1)
 
 
 def _basis(field: Field, points: np.ndarray, cells: np.ndarray) -> np.ndarray:

@@ -1,10 +1,10 @@
 """A weak form, its Dirichlet conditions, and what varies."""
 
+import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import partial
 from typing import Any, Literal
 
-import basix.ufl
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -14,13 +14,16 @@ from dolfinx import fem
 from ifol_fenicsx._assembly.jax.sparse import SparseMatrix
 from ifol_fenicsx._assembly.jax.system import System, map_samples
 from ifol_fenicsx._assembly.jax.tied import TiedMatrix
-from ifol_fenicsx._forms.interpolation import quadrature_rules
+from ifol_fenicsx._forms.interpolation import default_space
 from ifol_fenicsx._forms.weak_form import Coefficient
 from ifol_fenicsx._problem import checks
 from ifol_fenicsx._problem.discrete import DiscreteProblem
 from ifol_fenicsx._problem.inputs import USER, Batch, Distribution
+from ifol_fenicsx._problem.outputs.evaluation import Outputs
+from ifol_fenicsx._problem.outputs.kinds import Stated
 from ifol_fenicsx._problem.probe import probe
 from ifol_fenicsx._problem.states import Update
+from ifol_fenicsx._problem.timeline import check_timeline
 from ifol_fenicsx._runtime import jit
 from ifol_fenicsx._runtime.arguments import check_count
 from ifol_fenicsx._runtime.collective import together
@@ -60,6 +63,8 @@ class Problem(Unpicklable):
             body that nothing holds. A solution's array is orthogonal to theirs.
         mpc: A finalised `dolfinx_mpc.MultiPointConstraint`, such as a periodic one; with several
             unknowns, a list with one or None for each. Results have their slave dofs filled in.
+        outputs: Named quantities for `evaluate` and `op.outputs`: UFL functionals, and what
+            `maximum`, `at` and `reaction` make. An input may stand in these alone.
 
     Attributes:
         backend: The back end that was taken.
@@ -69,6 +74,7 @@ class Problem(Unpicklable):
         inputs: The inputs, as given.
         state: The states, as given.
         derived: The named expressions, as given.
+        outputs: The outputs, as given.
         geometry: The name of the mesh's displacement, or None.
     """
 
@@ -90,19 +96,22 @@ class Problem(Unpicklable):
         geometry: str | None = None,
         nullspace: Sequence[Any] = (),
         mpc: Any = None,
+        outputs: Mapping[str, Stated] | None = None,
     ) -> None:
         if backend not in ("auto", "jax", "dolfinx"):
             raise ValueError(f"backend must be 'auto', 'jax' or 'dolfinx', not {backend!r}.")
         inputs = {} if inputs is None else inputs
         given = form, unknown, bcs, inputs, state, backend, geometry
         with host_lock:
-            discrete = DiscreteProblem(*given, nullspace, mpc)
+            discrete = DiscreteProblem(*given, nullspace, mpc, outputs, derived)
+            Outputs.of(discrete)
         self._discrete, self.bcs = discrete, discrete.conditions
         self.backend = "dolfinx" if discrete.kernels is None else "jax"
         self.form: Any = form
         self.unknown: Any = unknown
         self.inputs, self.geometry = dict(inputs), geometry
         self.state: Any = dict(state) if isinstance(state, Mapping) else state
+        self.outputs = dict(outputs or {})
         self.derived = dict(derived or {})
         for name, expression in self.derived.items():
             checks.check_expression(expression, discrete.weak.mesh, f"derived[{name!r}]")
@@ -175,6 +184,43 @@ class Problem(Unpicklable):
             **{name: jnp.asarray(a[0] if count is None else a[:count]) for name, a in found},
         }
 
+    def evaluate(
+        self,
+        u: Any,
+        x: Mapping[str, Any],
+        *,
+        schedule: Mapping[str, Any] | None = None,
+        history: bool | None = None,
+    ) -> dict[str, jax.Array]:
+        """Return every output, each of the shape ([batch,] [steps,] ...). Collective.
+
+        This is a JAX function of `u`, `x` and `schedule`.
+
+        Args:
+            u: Values of the unknown, shape ([batch,] [steps,] dofs).
+            x: The inputs. For a history they are those of its rollout, and each step is evaluated
+                with the states that it started from.
+            schedule: For a history, the inputs that change in time.
+            history: Whether `u` has an axis of time steps. By default, in a time-stepping problem,
+                it has one if it has more leading axes than the inputs have.
+        """
+        discrete, outputs = self._discrete, Outputs.of(self._discrete).required()
+        axes = u.shape[:-1] if isinstance(u, np.ndarray | jax.Array) else ()
+        flat = u.reshape(math.prod(axes), u.shape[-1]) if len(axes) == 2 else u
+        values = discrete.check_unknown(flat, "u")
+        axes = axes or values.shape[:-1]
+        if history is None and discrete.states is not None and len(axes) == 1 and not schedule:
+            history = check_timeline(discrete, x, 1, None).batch.size is None
+        if not (history or schedule or len(axes) == 2):
+            batch = discrete.check(x)
+            _check_lengths(axes, batch)
+            return outputs.for_user(outputs(values, batch))
+        if not axes or history is False:
+            raise ValueError("u must have the shape ([batch,] steps, dofs), if it is a history.")
+        timeline = check_timeline(discrete, x, axes[-1], schedule)
+        _check_lengths(axes[:-1], timeline.batch)
+        return outputs.for_user(outputs.history(values.reshape(*axes, values.shape[-1]), timeline))
+
     def function(self, u: Any, x: Mapping[str, Any] | None = None) -> Any:
         """Wrap one array of values as a new Function, with its ghosts up to date. Collective.
 
@@ -224,16 +270,8 @@ class Problem(Unpicklable):
         mesh = self._discrete.weak.mesh
         checks.check_expression(expression, mesh, "The expression")
         sample, u = self._one_sample(x, "derive"), self._one_state(u, "derive")
-        if space is None and (rules := quadrature_rules(expression)):
-            given = {"points": rules[0][0], "weights": rules[0][1]}
-            element = basix.ufl.quadrature_element(mesh.basix_cell(), expression.ufl_shape, **given)
-            space = fem.functionspace(mesh, element)
         if space is None:
-            degree = (
-                max(field.element.degree for field in self._discrete.fields)
-                - mesh.ufl_cell().is_simplex
-            )
-            space = fem.functionspace(mesh, ("DG", max(degree, 0), expression.ufl_shape))
+            space = default_space(expression, self._discrete.fields)
         checks.check_space(space, expression, mesh)
         result = fem.Function(space)
         points = space.element.interpolation_points
@@ -303,9 +341,13 @@ class Problem(Unpicklable):
 
     def _check_state(self, u: Any, x: Any) -> tuple[Array, Batch]:
         batch, u = self._discrete.check(x), self._discrete.check_unknown(u, "u")
-        if u.ndim > 1 and batch.size not in (None, len(u)):
-            raise ValueError(f"u is a batch of {len(u)}, but the inputs one of {batch.size}.")
+        _check_lengths(u.shape[:-1], batch)
         return u, batch
+
+
+def _check_lengths(axes: tuple[int, ...], batch: Batch) -> None:
+    if axes and batch.size not in (None, axes[0]):
+        raise ValueError(f"u is a batch of {axes[0]}, but the inputs one of {batch.size}.")
 
 
 def discretisation(problem: Any) -> DiscreteProblem:

@@ -9,6 +9,7 @@ import numpy as np
 
 from ifol_fenicsx._problem.discrete import DiscreteProblem
 from ifol_fenicsx._problem.inputs import Batch
+from ifol_fenicsx._problem.timeline import check_timeline
 from ifol_fenicsx._runtime.arguments import check_options, check_positive
 from ifol_fenicsx._runtime.collective import together
 from ifol_fenicsx._runtime.pytree import is_traced
@@ -20,7 +21,7 @@ from ifol_fenicsx._solvers.reference.equations import Equations, Sample
 from ifol_fenicsx._solvers.reference.newton import solve_sample
 from ifol_fenicsx._solvers.reference.sensitivity import Integrator
 from ifol_fenicsx._solvers.solution import Outcome, Solution, bad_inputs, deliver, failure, stack
-from ifol_fenicsx._solvers.stepping import Timeline, check_timeline, history, step_through
+from ifol_fenicsx._solvers.stepping import Timeline, history, step_through
 
 type Start = Callable[[Batch], np.ndarray]
 """Gives a first guess for each sample of a batch, which is NaN where it has none."""

@@ -4,13 +4,13 @@ from collections.abc import Mapping
 from typing import Any, Literal
 
 from ifol_fenicsx._problem.problem import Problem, discretisation
+from ifol_fenicsx._problem.timeline import check_timeline
 from ifol_fenicsx._runtime.pytree import is_traced
 from ifol_fenicsx._solvers import traced
 from ifol_fenicsx._solvers.convergence import StoppingRule
 from ifol_fenicsx._solvers.corrector import Corrector
 from ifol_fenicsx._solvers.gradient import gradients
 from ifol_fenicsx._solvers.solution import Solution
-from ifol_fenicsx._solvers.stepping import check_timeline
 
 
 def solve(

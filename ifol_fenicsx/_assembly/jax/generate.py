@@ -16,7 +16,7 @@ from ifol_fenicsx._assembly.jax.sparse import pattern_of_cells
 from ifol_fenicsx._forms.fields import Field, leaves, split_fields
 from ifol_fenicsx._forms.graph import Graph
 from ifol_fenicsx._forms.quadrature import lower
-from ifol_fenicsx._forms.region import Derivative, Region, locate
+from ifol_fenicsx._forms.region import Derivative, Region, Scattered, locate
 from ifol_fenicsx._forms.translate import Linear, Translator
 
 # A large integral is assembled in chunks with about this many entries in their cells' Jacobians.
@@ -30,13 +30,16 @@ def generate(form: ufl.Form, u: fem.Function, inputs: Mapping[str, Any]) -> Gene
     return _link(generate_kernels(form, u, inputs), split_fields(u.function_space))
 
 
-def generate_kernels(form: ufl.Form, u: fem.Function, inputs: Mapping[str, Any]) -> list[Kernel]:
+def generate_kernels(
+    form: ufl.Form, u: fem.Function, inputs: Mapping[str, Any], at: Scattered | None = None
+) -> list[Kernel]:
     """Generate a kernel for each integral of a form whose rules are pinned. Collective.
 
     Args:
         form: A residual, or a functional, whose kernels have the one flux None.
         u: Its unknown.
         inputs: The Functions and Constants that vary. All else is folded into fixed arrays.
+        at: Points that replace the cells and the rule of a form with one integral.
 
     Raises:
         UnsupportedFormError: With the name of what only the DOLFINx back end can assemble.
@@ -54,12 +57,15 @@ def generate_kernels(form: ufl.Form, u: fem.Function, inputs: Mapping[str, Any])
     kernels, numbers = [], itertools.count()
     for data in lower(form).integral_data:
         kind = data.integral_type
-        entities = locate(V.mesh, kind, data.subdomain_id, tags[kind][0])
+        entities = (
+            at.sides[0].cells if at else locate(V.mesh, kind, data.subdomain_id, tags[kind][0])
+        )
         for integral in data.integrals:
             number = next(numbers)
             dofs = V.element.space_dimension * (2 if kind == "interior_facet" else 1)
             regions = (Region(V.mesh, *chunk, integral) for chunk in _chunks(entities, dofs))
-            chunks = [_Generator(r, names, fields).kernel(integral.integrand(), V) for r in regions]
+            generators = (_Generator(each, names, fields) for each in ([at] if at else regions))
+            chunks = [each.kernel(integral.integrand(), V) for each in generators]
             if len(entities):
                 kernel = jax.tree.map(_stack, *chunks)
                 kernels.append(replace(kernel, entities=len(entities), number=number))

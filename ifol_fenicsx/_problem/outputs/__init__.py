@@ -1,0 +1,1 @@
+"""Outputs: named maps from the unknown and the inputs to a few numbers."""
