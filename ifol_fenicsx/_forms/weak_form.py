@@ -6,6 +6,7 @@ from functools import cached_property
 from typing import Any
 
 import basix.ufl
+import jax
 import numpy as np
 import ufl
 from dolfinx import fem
@@ -123,6 +124,9 @@ class WeakForm:
 
     def refresh(self) -> None:
         """Catch up with what the user has done since the last call. Collective."""
+        if self.mesh.comm.size > 1:
+            # A GPU may still be running a function whose messages must come first.
+            jax.effects_barrier()
         with together(self.mesh.comm):
             self.require_unmoved()
         with self.lock:

@@ -26,7 +26,6 @@ from ifol_fenicsx._problem.states import Update
 from ifol_fenicsx._problem.timeline import check_timeline
 from ifol_fenicsx._runtime import jit
 from ifol_fenicsx._runtime.arguments import check_count
-from ifol_fenicsx._runtime.collective import together
 from ifol_fenicsx._runtime.pickling import Unpicklable
 from ifol_fenicsx._runtime.pytree import Array, precision
 from ifol_fenicsx._runtime.threads import host_lock
@@ -354,8 +353,7 @@ def discretisation(problem: Any) -> DiscreteProblem:
     """Return what is behind a user's Problem, whose mesh must not have moved. Collective."""
     if not isinstance(problem, Problem):
         raise TypeError(f"Expected an ifol_fenicsx.Problem, not {type(problem).__name__}.")
-    with together(problem._discrete.comm):
-        problem._discrete.weak.require_unmoved()
+    problem._discrete.weak.refresh()
     return problem._discrete
 
 

@@ -12,8 +12,10 @@ import platform
 import sysconfig
 import threading
 import time
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager, suppress
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -118,12 +120,28 @@ def _build(source: Any, dtype: Any, options: dict[str, Any], stem: Path) -> None
     try:
         with cache.scratch_in(stem.parent) as scratch:
             private = options | {"cache_dir": scratch}
-            jit.ffcx_jit(MPI.COMM_SELF, source, {"scalar_type": dtype}, private)
+            _apart(partial(jit.ffcx_jit, MPI.COMM_SELF, source, {"scalar_type": dtype}, private))
             for suffix in _SUFFIXES:
                 os.replace(scratch / (stem.name + suffix), stem.with_suffix(suffix))
     finally:
         # FFCx borrows the root logger, and gives it back only after a success.
         logging.root.handlers = handlers
+
+
+def _apart(build: Callable[[], object]) -> None:
+    """Build in a thread with a working directory of its own, so that no other thread's changes."""
+
+    def unshared() -> None:
+        # Only Linux offers this, and a container may forbid it.
+        with suppress(AttributeError, OSError):
+            os.unshare(os.CLONE_FS)
+        build()
+
+    if threading.active_count() == 1:
+        build()
+        return
+    with ThreadPoolExecutor(1) as pool:
+        pool.submit(unshared).result()
 
 
 def _compiler_flags() -> list[str]:

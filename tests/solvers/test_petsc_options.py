@@ -11,7 +11,7 @@ from petsc4py import PETSc
 from support import build, errors, first, poisson
 
 import ifol_fenicsx as ifol
-from ifol_fenicsx._solvers.reference import newton
+from ifol_fenicsx._solvers.reference import snes
 
 
 def test_a_misspelt_option_is_named_at_the_users_call():
@@ -49,7 +49,7 @@ def test_large_scalar_problems_get_hypre_where_it_is(form, shape, scalar, monkey
     problem = build(form, shape)
     x = first(problem.sample(1))
     direct = ifol.solve(problem, x).u
-    monkeypatch.setattr(newton, "_DIRECT_NODES", {2: 0, 3: 0})
+    monkeypatch.setattr(snes, "_DIRECT_NODES", {2: 0, 3: 0})
     u = ifol.solve(problem, x, petsc_options={"snes_view": f":{tmp_path / 'view'}"}).u
     hypre = scalar and PETSc.Sys.hasExternalPackage("hypre")
     assert f"type: {'hypre' if hypre else 'gamg'}" in (tmp_path / "view").read_text()
@@ -68,5 +68,5 @@ def test_a_multigrid_cycle_that_diverges_gives_no_wrong_gradient(monkeypatch):
     u.x.array[:] = ifol.solve(problem, {"f": 1.0}).u
     # J is quadratic in f.
     exact = 2 * fem.assemble_scalar(fem.form(u * u * ufl.dx))
-    monkeypatch.setattr(newton, "_DIRECT_NODES", {2: 0})
+    monkeypatch.setattr(snes, "_DIRECT_NODES", {2: 0})
     assert ifol.adjoint_gradient(problem, u * u * ufl.dx, {"f": 1.0})["f"] == pytest.approx(exact)

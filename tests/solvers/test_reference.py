@@ -48,8 +48,8 @@ def test_multigrid_takes_large_problems(monkeypatch):
     problem = build("elasticity", "cube:7")
     x = problem.sample(1)
     direct = ifol.solve(problem, x).u
-    monkeypatch.setitem(ifol._solvers.reference.newton._DIRECT_NODES, 3, 10)
-    monkeypatch.setitem(ifol._solvers.reference.newton._DIRECT_LIMIT, 3, 10)
+    monkeypatch.setitem(ifol._solvers.reference.snes._DIRECT_NODES, 3, 10)
+    monkeypatch.setitem(ifol._solvers.reference.snes._DIRECT_LIMIT, 3, 10)
     assert errors(ifol.solve(problem, x).u, direct) < 1e-9
     assert (
         len(
@@ -201,7 +201,7 @@ def test_a_slow_solve_gets_more_iterations_or_names_the_option(monkeypatch):
     u = fem.Function(fem.functionspace(msh, ("DG", 0)))
     u.x.array[:] = 5.0
     problem = ifol.Problem((ufl.exp(u) - 2) * ufl.TestFunction(u.function_space) * dx, u)
-    monkeypatch.setattr(ifol._solvers.reference.newton, "_ITERATIONS", 1)
+    monkeypatch.setattr(ifol._solvers.reference.snes, "_ITERATIONS", 1)
     found = ifol.solve(problem, {})
     np.testing.assert_allclose(found.u, np.log(2))
     assert "longer search" in str(found.message)

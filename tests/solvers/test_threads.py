@@ -1,5 +1,6 @@
 """Calls from several threads at once give the answers that they give one after another."""
 
+import os
 import sys
 import time
 from concurrent.futures import ThreadPoolExecutor
@@ -8,7 +9,7 @@ import jax
 import numpy as np
 import pytest
 import ufl
-from dolfinx import fem
+from dolfinx import fem, jit
 from support import first, poisson
 
 import ifol_fenicsx as ifol
@@ -72,3 +73,22 @@ def test_what_a_problem_keeps_is_made_once():
     problem = poisson()._discrete
     found = at_once([lambda: problem.cached("key", lambda: time.sleep(0.01) or object())] * 4)
     assert len(set(found)) == 1
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="Only Linux gives a thread its own directory.")
+def test_compiling_leaves_the_working_directory_of_other_threads(tmp_path, monkeypatch):
+    monkeypatch.setitem(jit.DOLFINX_DEFAULT_JIT_OPTIONS, "cache_dir", (tmp_path, "Empty."))
+    problem, seen = poisson(), {os.getcwd()}
+    with ThreadPoolExecutor(1) as pool:
+        if pool.submit(os.unshare, os.CLONE_FS).exception():
+            pytest.skip("This container forbids unshare.")
+    with ThreadPoolExecutor(1) as pool:
+        job = pool.submit(
+            problem.integrate, problem.unknown * ufl.dx, problem.unknown, problem.sample(1)
+        )
+        while not job.done():
+            seen.add(os.getcwd())
+            time.sleep(0.005)
+    assert job.result() == 0
+    assert list(tmp_path.glob("libffcx*"))
+    assert len(seen) == 1

@@ -17,9 +17,9 @@ from ifol_fenicsx._problem.inputs import Batch
 from ifol_fenicsx._solvers.reference import options
 from ifol_fenicsx._solvers.reference.derivatives import Derivatives
 from ifol_fenicsx._solvers.reference.equations import Equations, Sample
-from ifol_fenicsx._solvers.reference.newton import linear_solvers, step_cycles
 from ifol_fenicsx._solvers.reference.nullspace import null_space_fault
 from ifol_fenicsx._solvers.reference.objects import petsc_work
+from ifol_fenicsx._solvers.reference.snes import linear_solvers, step_cycles
 
 type Gradient = dict[str, np.ndarray]
 type Integrator = Callable[[np.ndarray, dict[str, np.ndarray]], np.ndarray]
