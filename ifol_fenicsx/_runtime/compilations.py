@@ -15,7 +15,6 @@ import threading
 import time
 from collections.abc import Callable, Hashable
 from contextlib import suppress
-from functools import partial, update_wrapper
 from pathlib import Path
 from typing import Any
 
@@ -38,6 +37,14 @@ _FORMAT = 2
 _OPTIONS = re.compile("optimization|fitting")
 
 
+class _Slot:
+    """The place of one executable, which threads that want the same one wait for."""
+
+    def __init__(self) -> None:
+        self.compiled: Compiled | None = None
+        self.lock = threading.Lock()
+
+
 class KeptFunction[R]:
     """A compiled function. Under a transformation, or on chosen devices, it is a plain `jax.jit`.
 
@@ -46,33 +53,31 @@ class KeptFunction[R]:
     """
 
     def __init__(self, function: Callable[..., R], static: tuple[str, ...] = ()) -> None:
-        update_wrapper(self, function)
+        functools.update_wrapper(self, function)
         # Without its unused arguments, a program's text would not say which ones it reads.
         self.jitted = jax.jit(function, static_argnames=static, keep_unused=True)
         names = list(inspect.signature(function).parameters)
         self._static = {*static, *map(names.index, static)}
-        self._compiled: dict[Hashable, Compiled] = {}
-        self._lock = threading.RLock()
+        self._slot = functools.lru_cache(_KEPT_IN_MEMORY)(lambda key: _Slot())
+        self._lock = threading.Lock()
 
     def __call__(self, *args: Any, **kwargs: Any) -> R:
         """Call the function, from any thread."""
         arrays, named, key = self._parts(args, kwargs)
         if key is None:
             return self.jitted(*args, **kwargs)
-        compiled = self._compiled.get(key)
-        if compiled is None:
-            with self._lock:
-                compiled = self._compiled.get(key) or self.compiler(*args, **kwargs)()
-                self._compiled[key] = compiled
-                if len(self._compiled) > _KEPT_IN_MEMORY:
-                    del self._compiled[next(iter(self._compiled))]
-        return compiled(*arrays, **named)
+        with self._lock:
+            slot = self._slot(key)
+        with slot.lock:
+            if slot.compiled is None:
+                slot.compiled = self.compiler(*args, **kwargs)()
+        return slot.compiled(*arrays, **named)
 
     def compiler(self, *args: Any, **kwargs: Any) -> Callable[[], Compiled]:
         """Lower the function now, and return the call that compiles it, on any thread."""
         lowered = self.jitted.lower(*args, **kwargs)
         *_, key = self._parts(args, kwargs)
-        return lowered.compile if key is None else partial(_load_or_compile, lowered)
+        return lowered.compile if key is None else functools.partial(_load_or_compile, lowered)
 
     def _parts(
         self, args: tuple[Any, ...], kwargs: dict[str, Any]
@@ -87,7 +92,7 @@ class KeptFunction[R]:
 
 def kept_jit[R](*static: str) -> Callable[[Callable[..., R]], KeptFunction[R]]:
     """Decorate a function as `jax.jit` would, given the names of its static arguments."""
-    return partial(KeptFunction, static=static)
+    return functools.partial(KeptFunction, static=static)
 
 
 def _types(arrays: Any) -> Hashable:
