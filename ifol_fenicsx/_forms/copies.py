@@ -48,13 +48,11 @@ class Copies:
 
     def substitute[T](self, expression: T) -> T:
         """Put the stand-ins into a form or an expression."""
-        for coefficient in (
-            *extract_coefficients(expression),
-            *extract_type(expression, ufl.Constant),
-        ):
+        coefficients = extract_coefficients(expression)
+        for coefficient in (*coefficients, *extract_type(expression, ufl.Constant)):
             self._freeze_if_held(coefficient)
         mapping = self._varying | self._frozen
-        for function in extract_coefficients(expression):
+        for function in coefficients:
             if function not in mapping:
                 mapping[function] = self._stand_in(function)
         return ufl.replace(expression, mapping)
@@ -73,15 +71,12 @@ class Copies:
         held = [values for bc, values in self._held if functions.is_value_of(bc, coefficient)]
         if not held or coefficient in self._frozen or self.varies(coefficient):
             return
+        copy = self._frozen[coefficient] = self._copy(coefficient)
         if isinstance(coefficient, fem.Constant):
-            self._frozen[coefficient] = fem.Constant(
-                self._mesh, held[0].reshape(coefficient.ufl_shape)
-            )
+            copy.value = held[0].reshape(coefficient.ufl_shape)
             return
-        copy = self._frozen[coefficient] = functions.copy_of(coefficient)
-        copy.x.array[cell_dofs(copy.function_space)] = held[0][
-            cell_dofs(coefficient.function_space)
-        ]
+        values = held[0][cell_dofs(coefficient.function_space)]
+        copy.x.array[cell_dofs(copy.function_space)] = values
         copy.x.scatter_forward()
 
     def _stand_in(self, function: Any) -> Any:

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from ifol_fenicsx._problem.inputs import Batch
+from ifol_fenicsx._runtime.collective import largest
 from ifol_fenicsx._solvers.corrector import Corrector
 from ifol_fenicsx._solvers.ensemble.engine import Engine
 from ifol_fenicsx._solvers.reference import sensitivity
@@ -69,14 +70,15 @@ def _by_engine(
         state = _solve(corrector, max(goal, _STATE_FLOOR), some, u[pending])
         u[pending[state.converged]] = state.u[state.converged]
         # Rounding stops an adjoint about where it has stopped the state.
-        reached = 10 * state.error_estimate.max()
+        reached = 10 * float(largest(corrector.problem.comm, state.error_estimate.max()))
         tolerance = max(goal, min(reached, tolerance), _ADJOINT_FLOOR)
         finer = engine.gradients(wanted, some, u[pending], tolerance, True)
         moving = np.zeros(len(pending), bool)
         for old, new in zip(found, finer, strict=True):
             for name, rows in new.items():
-                change = np.linalg.norm(rows - old[name][pending], axis=1)
-                moving |= change > rtol * np.linalg.norm(rows, axis=1)
+                squares = np.square([rows - old[name][pending], rows]).sum(axis=2)
+                change, size = np.sqrt(corrector.problem.ranks.add(squares))
+                moving |= change > rtol * size
                 old[name][pending] = rows
         pending = pending[moving]
     return found

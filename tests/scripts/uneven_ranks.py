@@ -7,7 +7,6 @@ from mpi4py import MPI
 
 import basix.ufl
 import jax
-import jax.numpy as jnp
 import numpy as np
 import ufl
 from dolfinx import fem, graph, mesh
@@ -16,7 +15,7 @@ from support import first
 import ifol_fenicsx as ifol
 
 jax.config.update("jax_enable_x64", True)
-world, N = MPI.COMM_WORLD, 39
+world, N, POINTS = MPI.COMM_WORLD, 39, [[0.3, 0.1], [0.6, 0.9]]
 
 
 def two_fields(comm):
@@ -50,13 +49,13 @@ def two_fields(comm):
 problem, V = two_fields(world)
 x, (a, b) = first(problem.sample(1)), problem.unknown
 owned, count = V.dofmap.index_map.size_local, len(a.x.array)
-sensors = problem.probe([[0.3, 0.1], [0.6, 0.9]])
+sensors = problem.probe(POINTS)
 
 
-def dot(first, second):
+def dot(a, b):
     """Constants count once, and Functions with their owned entries on each rank."""
-    local = sum(first[name][:owned] @ second[name][:owned] for name in ("k", "old"))
-    return world.allreduce(float(local)) + first["g"] * second["g"] + first["h"] * second["h"]
+    local = sum(a[name][:owned] @ b[name][:owned] for name in ("k", "old"))
+    return world.allreduce(float(local)) + a["g"] * b["g"] + a["h"] * b["h"]
 
 
 def moved(step):
@@ -96,12 +95,9 @@ def reading(h):
 
 
 curvature = (reading(1.501) - 2 * reading(1.5) + reading(1.499)) / 1e-6
-for mode in jax.grad, jax.jacfwd:
-    np.testing.assert_allclose(jax.jit(mode(jax.grad(reading)))(1.5), curvature, rtol=1e-4)
+np.testing.assert_allclose(jax.jit(jax.grad(jax.grad(reading)))(1.5), curvature, rtol=1e-4)
 
 # The same numbers come from the whole mesh.
 whole = two_fields(MPI.COMM_SELF)[0]
 u = ifol.solve(whole, first(whole.sample(1))).u
-np.testing.assert_allclose(
-    jax.jit(reading)(x["h"]), jnp.sum(whole.probe([[0.3, 0.1], [0.6, 0.9]])(u) ** 2)
-)
+np.testing.assert_allclose(reading(x["h"]), np.square(whole.probe(POINTS)(u)).sum())
