@@ -1,9 +1,7 @@
 """Random samples, and the quantities whose mean is wanted at each level of accuracy."""
 
-import threading
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import nullcontext
 from typing import NamedTuple
 
 from mpi4py import MPI
@@ -76,8 +74,6 @@ class Sampler:
         self.problem, self._seed = problem, seed
         self.cores = 1 if problem.ranks.split else available_cores()
         problem.weak.refresh()
-        concurrent = all(each.concurrent for each in problem.inputs.values())
-        self._lock = nullcontext() if concurrent else threading.Lock()
         self.comm = MPI.COMM_SELF
         if comm.size > 1 and not problem.ranks.split:
             first = [values.tobytes() for values in self.draw(0, range(8)).arrays.values()]
@@ -88,8 +84,7 @@ class Sampler:
 
     def draw(self, stream: int, numbers: Sequence[int]) -> Batch:
         """Draw some samples of one stream."""
-        with self._lock:
-            x = self.problem.draw([STREAMS * n + stream for n in numbers], self._seed, STATISTICS)
+        x = self.problem.draw([STREAMS * n + stream for n in numbers], self._seed, STATISTICS)
         return Batch(x, frozenset(x), len(numbers))
 
     def map[S, T](self, work: Callable[[S], T], chunks: Sequence[S]) -> list[T]:

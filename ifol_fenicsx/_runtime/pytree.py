@@ -41,7 +41,7 @@ def to_device[T](tree: T, dtype: DTypeLike) -> T:
         return jax.device_put(array.astype(target, order="C"))
 
     # The copies are cached, so they must not belong to a trace that happens to be open.
-    with jax.ensure_compile_time_eval():
+    with jax.core.eval_context():
         return jax.tree.map(convert, tree)
 
 

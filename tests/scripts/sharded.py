@@ -19,9 +19,10 @@ def total(k, f):
     return jax.shard_map(energies, in_specs=(by_sample, jax.P()), out_specs=by_sample)(k, f).sum()
 
 
-with jax.set_mesh(devices):
-    in_k, in_f = jax.jit(jax.grad(total, (0, 1)))(jax.device_put(k, jax.P("samples")), 2.0)
 # The solution is proportional to f / k.
-exact = energies(k, 2.0)
-np.testing.assert_allclose((np.asarray(in_k) * k).sum(axis=1), -2 * exact, rtol=1e-4)
-np.testing.assert_allclose(in_f, exact.sum(), rtol=1e-4)
+exact, gradient = energies(k, 2.0), jax.grad(total, (0, 1))
+for function in gradient, jax.jit(gradient):
+    with jax.set_mesh(devices):
+        in_k, in_f = function(jax.device_put(k, jax.P("samples")), 2.0)
+    np.testing.assert_allclose((np.asarray(in_k) * k).sum(axis=1), -2 * exact, rtol=1e-4)
+    np.testing.assert_allclose(in_f, exact.sum(), rtol=1e-4)
