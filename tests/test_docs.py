@@ -40,6 +40,15 @@ def test_the_tutorial(tmp_path, monkeypatch, capsys):
     assert "Estimated relative error" in capsys.readouterr().out
 
 
+@draft_alone()
+def test_the_example_of_outputs():
+    names = {}
+    exec(shortened("".join(blocks("docs/outputs.md", "python"))), names)
+    x = names["x"]
+    assert names["exact"]["inflow"][:, 0] == pytest.approx(-x["power"], rel=1e-3)
+    assert names["slopes"]["power"] == pytest.approx(0.5 / x["k"], rel=0.01)
+
+
 def test_the_wave_equation():
     names = {}
     exec(*blocks("docs/time-stepping.md", "python"), names)

@@ -25,7 +25,7 @@ from ifol_fenicsx._problem.problem_file import bundled
 from ifol_fenicsx._runtime.collective import together
 from ifol_fenicsx._runtime.paths import check_writable
 
-_OUTPUT_FLAGS = {"output": "-o", "json": "--json", "plot": "--plot"}
+_OUTPUT_FLAGS = {"output": "-o", "outputs": "--outputs", "json": "--json", "plot": "--plot"}
 # The text of a DataItem that names a file, and the address of an included document.
 _REFERENCE = re.compile(
     r"""<DataItem\b[^<>]*\bFormat\s*=\s*["'](?:HDF|Binary)[^<>]*>([^<]+)"""
@@ -118,6 +118,8 @@ def _inputs(arguments: Namespace) -> Iterator[tuple[Path, str]]:
         yield bundled_form or Path(problem), "the problem file"
     if operator := given.get("operator"):
         yield Path(operator), "the operator"
+    if cases := given.get("cases"):
+        yield Path(os.path.expanduser(cases)), "the table of cases"
     for mesh in filter(None, [given.get("mesh"), *given.get("also", ())]):
         yield Path(os.path.expanduser(mesh)), "the mesh"
     for name, spec in given.get("input", ()):

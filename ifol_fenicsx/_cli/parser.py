@@ -101,6 +101,7 @@ def make_parser() -> argparse.ArgumentParser:
     for module in (predict, solve):
         add = command(module, operator=module is predict)
         add("--input", metavar="NAME=FILE", help="or a value", **_PAIRS)
+        add("--cases", metavar="FILE", help="a table with the inputs of a case in each row")
         add("--steps", type=_count, metavar="N", help="take N time steps")
         if module is predict:
             add("--rtol", type=_positive, metavar="R", help="solve to this relative error")
@@ -112,5 +113,6 @@ def make_parser() -> argparse.ArgumentParser:
             add("--resume", action="store_true", help="finish a .h5 sample set")
             add("--split", action="store_true", help=_SPLIT)
         kinds = ".xdmf, .npy or .csv" + "; or .h5, with --samples" * (module is solve)
-        add("-o", "--output", required=True, metavar="FILE", help=kinds)
+        add("-o", "--output", metavar="FILE", help=f"the fields: {kinds}")
+        add("--outputs", metavar="FILE", help="the problem's outputs, as .csv")
     return parser

@@ -102,8 +102,8 @@ class Case:
             )
         return cls(domain, problem)
 
-    def inputs(self, arguments: Namespace) -> dict[str, np.ndarray]:
-        """Read the inputs that are given, and draw the others."""
+    def given_inputs(self, arguments: Namespace) -> dict[str, np.ndarray]:
+        """Read the inputs of --input."""
         known, x, moves = self.discrete.inputs, {}, self.discrete.geometry is not None
         for name, spec in arguments.input:
             if name not in known or name in x:
@@ -111,6 +111,11 @@ class Case:
                 raise ValueError(f"The input {name!r} {fault}.")
             with watching(arguments):
                 x[name] = read_input(spec, known[name].target, self.domain, moves)
+        return x
+
+    def inputs(self, arguments: Namespace) -> dict[str, np.ndarray]:
+        """Read the inputs that are given, and draw the others."""
+        known, x = self.discrete.inputs, self.given_inputs(arguments)
         if missing := [name for name in known if name not in x]:
             with watching(arguments):
                 drawn = self.problem.sample(1, arguments.seed)

@@ -68,9 +68,8 @@ class Controls:
         usual, reach = self._reach[number]
         far = np.flatnonzero(~(np.abs(self.sizes(values) - usual) <= reach).all(axis=1))
         if len(far):
-            some = {name: rows[far] for name, rows in batch.arrays.items()}
             with self._lock:
-                solved = self._exact.evaluate(Batch(some, batch.batched, len(far)))
+                solved = self._exact.evaluate(batch.part(far))
                 self.replaced += len(far)
             values[far] = solved - self.centre
         values *= self._weights[number]

@@ -26,6 +26,15 @@ from ifol_fenicsx._solvers.solution import SolveError, bad_inputs
 type Functional = Callable[[np.ndarray, dict[str, np.ndarray]], np.ndarray]
 
 
+MEAN_RTOL = 1e-3
+"""The relative standard error of a mean for which none is asked."""
+
+
+def solve_rtol(standard_error: float) -> float:
+    """Return the accuracy of the solves behind a mean, whose bias is then too small to matter."""
+    return float(np.clip(0.01 * standard_error, 1e-9, 1e-4))
+
+
 def solutions(corrector: Corrector, batch: Batch) -> np.ndarray:
     """Solve random samples, in the solvers' order, and raise if one fails. Collective."""
     found = corrector.solve_checked(batch, None, bad_inputs(corrector.equations, batch))

@@ -19,10 +19,14 @@ from ifol_fenicsx._operator import accelerate, archive
 from ifol_fenicsx._operator.archive import Archive, PathLike
 from ifol_fenicsx._operator.drafter import Drafter
 from ifol_fenicsx._operator.expectation import Expectation
-from ifol_fenicsx._operator.means import mean_of_solutions
+from ifol_fenicsx._operator.means import MEAN_RTOL, mean_of_solutions, solve_rtol
+from ifol_fenicsx._operator.objective import is_of_outputs
+from ifol_fenicsx._operator.outputs import OperatorOutputs
 from ifol_fenicsx._operator.predictor import Predictor, is_traced
 from ifol_fenicsx._operator.report import Report
 from ifol_fenicsx._operator.sampler import Goal
+from ifol_fenicsx._operator.sobol import Sobol
+from ifol_fenicsx._operator.studies import output_gradients, output_mean, output_sobol
 from ifol_fenicsx._problem.fingerprint.comparison import compare
 from ifol_fenicsx._problem.inputs import Batch
 from ifol_fenicsx._problem.problem import Problem, discretisation
@@ -45,8 +49,6 @@ if TYPE_CHECKING:
 # The accuracy of a gradient for which none is asked, and of the solve behind an error estimate.
 _ROUGH_GRADIENT = 1e-2
 _ESTIMATE = 1e-4
-# The solves of an expectation are this much more accurate than its standard error.
-_SOLVE_MARGIN = 0.01
 # With x64 the engine goes this far, so that finite differences agree with derivatives.
 _FLOAT64_RTOL = 1e-8
 # A draft that would have more entries on a mesh is not worth its memory as a first guess.
@@ -197,29 +199,59 @@ class Operator(Unpicklable):
             return (u, {n: jnp.asarray(a) for n, a in found.states.items()}) if states else u
         return split_rows(problem, rows) if states else rows
 
+    def outputs(
+        self,
+        x: Mapping[str, Any],
+        *,
+        draft: bool = False,
+        rtol: float | None = None,
+        steps: int | None = None,
+        schedule: Mapping[str, Any] | None = None,
+    ) -> dict[str, jax.Array]:
+        """Return the problem's outputs for `predict`, each of the shape ([batch,] [steps,] ...).
+
+        This is a JAX function of `x` and `schedule`.
+
+        Args:
+            x: The inputs.
+            draft: Whether they are those of the draft instead.
+            rtol: If given, they are those of a solve to this relative error in the field.
+            steps: If given, they are those of each of so many steps of a rollout.
+            schedule: The rollout's inputs that change in time.
+
+        Raises:
+            ValueError: For a draft's reaction on another mesh than that of training.
+        """
+        return self._outputs(x, bool(draft), rtol, steps, schedule)
+
     def gradient(self, J: Any, x: Mapping[str, Any], *, rtol: float | None = None) -> Any:
         """Differentiate a functional of the solution in every input.
 
         Args:
             J: A UFL functional of the unknown and the inputs, or a list of them, which share one
-                solve.
+                solve. Or an output's name, a JAX function of one sample's dict of outputs, or a
+                list of those.
             x: The inputs.
             rtol: The relative error allowed in the gradient; by default about 1%.
 
         Returns:
             What `adjoint_gradient` does: `{name: dJ/dx[name]}`, or a list of those.
         """
-        return gradients(self._corrector(_ROUGH_GRADIENT if rtol is None else rtol), J, x)
+        rtol = _ROUGH_GRADIENT if rtol is None else rtol
+        if is_of_outputs(J):
+            return output_gradients(self, J, x, check_positive(rtol, "rtol"))
+        return gradients(self._corrector(rtol), J, x)
 
     def expectation(
         self,
         J: Any = None,
         *,
-        rtol: float = 1e-3,
+        rtol: float | None = None,
         minutes: float | None = None,
         seed: int = 0,
         comm: MPI.Comm = MPI.COMM_WORLD,
         progress: bool = True,
+        steps: int | None = None,
     ) -> Expectation:
         """Estimate a mean over the problem's distributions, by multifidelity Monte Carlo.
 
@@ -228,24 +260,58 @@ class Operator(Unpicklable):
 
         Args:
             J: A UFL functional of the unknown and the inputs, a list of them, or None for the
-                unknown itself.
+                unknown itself. Or an output's name, a JAX function of one sample's dict of outputs,
+                or a list of those. The mean of `lambda y: y["peak"] > 2e8` is a probability.
             rtol: The standard error to reach, relative to the mean. For the unknown, both are
-                norms, in the worst field.
+                norms, in the worst field. The default is 0.001, and 0.05 for a probability.
             minutes: The longest that it may take.
             seed: Sets the samples, which are not those of training or of `problem.sample`.
             comm: The ranks that call this together. If each holds the whole of the same problem,
                 they share out the samples.
             progress: Whether to show a progress bar if it takes more than a few seconds.
+            steps: If given, the outputs are those of a rollout, with a leading axis of so many.
 
         Raises:
             SolveError: If a sample cannot be solved, as leaving it out would bias the mean.
         """
-        rtol, problem = check_positive(rtol, "rtol"), self._discrete
+        if is_of_outputs(J):
+            return output_mean(
+                self, J, rtol, minutes, check_count(seed, "seed"), comm, progress, steps
+            )
+        if steps is not None:
+            raise ValueError("steps= needs J in terms of the outputs, as a name or a function.")
+        rtol, problem = check_positive(MEAN_RTOL if rtol is None else rtol, "rtol"), self._discrete
         goal = Goal.of(rtol, minutes, progress)
         has_draft = self._archive.draft is not None and not problem.ranks.split
-        route = self._corrector(float(np.clip(_SOLVE_MARGIN * rtol, 1e-9, 1e-4)), progress=False)
+        route = self._corrector(solve_rtol(rtol), progress=False)
         guesses = [self._drafter] if has_draft else []
         return mean_of_solutions(route, guesses, J, check_count(seed, "seed"), comm, goal)
+
+    def sobol(
+        self,
+        J: Any,
+        *,
+        atol: float = 0.01,
+        minutes: float | None = None,
+        seed: int = 0,
+        progress: bool = True,
+        steps: int | None = None,
+    ) -> Sobol:
+        """Estimate which inputs make J vary: their first-order and total Sobol indices.
+
+        Args:
+            J: An output's name, or a JAX function of one sample's dict of outputs, of one entry.
+            atol: The standard error to reach in every index.
+            minutes: The longest that it may take.
+            seed: Sets the samples.
+            progress: Whether to show a progress bar if it takes more than a few seconds.
+            steps: If given, the outputs are those of a rollout, with a leading axis of so many.
+
+        Returns:
+            A record with `first`, `total` and `standard_error`, each a dict by input.
+        """
+        goal = Goal.of(check_positive(atol, "atol"), minutes, progress)
+        return output_sobol(self, J, goal, check_count(seed, "seed"), steps)
 
     def accelerate[T](self, solver: T, x: Mapping[str, Any] | None = None) -> T:
         """Give a DOLFINx solver the prediction as first guess, and the learned coarse space.
@@ -282,6 +348,10 @@ class Operator(Unpicklable):
     def __repr__(self) -> str:
         ends = f"from {list(self.problem.inputs)} to {self._discrete.unknown.name!r}"
         return f"<Operator {ends}: {self.report.summary}>"
+
+    @cached_property
+    def _outputs(self) -> OperatorOutputs:
+        return OperatorOutputs(self)
 
     @cached_property
     def _predictor(self) -> Predictor:

@@ -219,12 +219,12 @@ class Batch:
         chosen = [self.sample(number % (self.size or 1)) for number in numbers]
         return {name: np.array([x[name] for x in chosen]) for name in self.arrays}
 
-    def part(self, rows: slice) -> "Batch":
-        """Return some of the samples, without a copy."""
+    def part(self, rows: slice | np.ndarray) -> "Batch":
+        """Return some of the samples; for a slice, without a copy."""
         if self.size is None:
             return self
         arrays = {n: a[rows] if n in self.batched else a for n, a in self.arrays.items()}
-        return Batch(arrays, self.batched, len(range(self.size)[rows]))
+        return Batch(arrays, self.batched, len(np.arange(self.size)[rows]))
 
     def split(self, dtype: np.dtype) -> tuple[dict[str, Array], dict[str, Array]]:
         """Return the batched and the shared inputs, in one float type."""

@@ -77,12 +77,14 @@ class Table:
         width: The number of columns.
         lines: The line of the file on which each row stands.
         doubt: A sentence on the line above the rows, which may have been meant as one of them.
+        remarks: The rows that were passed over as comments or summaries, but have numbers.
     """
 
     header: list[str] | None
     width: int
     lines: np.ndarray
     doubt: str
+    remarks: list[Row]
     _chunks: list[_Chunk]
 
     def kinds(self) -> list[str]:
@@ -98,6 +100,10 @@ class Table:
                 ]:
                     kinds[column] = "numbers" if any(map(is_number, filled)) else "text"
         return kinds
+
+    def texts(self, column: int) -> list[str]:
+        """The cells of a column."""
+        return [cell for chunk in self._chunks for cell in chunk.cells([column])]
 
     def codes(self, column: int) -> np.ndarray:
         """A number for each cell of a column of text, equal where the cells are."""
@@ -197,6 +203,11 @@ def _joined(rows: Iterable[Row], head: Head) -> list[_Chunk]:
     return [_Chunk("\n".join(texts), _UNIT_SEPARATOR, np.array(lines, np.int32))] if lines else []
 
 
+def _remarks(rows: Iterable[Row], head: Head) -> list[Row]:
+    full = (row for row in rows if len(row.cells) == head.width and row.is_comment)
+    return [row for row in full if any(map(is_number, row.cells[1:]))]
+
+
 def _lines(text: str) -> list[str]:
     return re.findall(r"[^\n]*\n|[^\n]+", text)
 
@@ -228,7 +239,7 @@ def _read(stream: TextIO, counts: Collection[int], delimiter: str | None = None)
         ):
             stream.seek(0)
             return _read(stream, counts, ";")
-    chunks = _joined(rows, head)
+    chunks, remarks = _joined(rows, head), _remarks(above + rows, head)
     while text := _text(stream, _CHUNK):
         if chunk := _regular(text.removesuffix("\n"), delimiter, head.width, before):
             chunks.append(chunk)
@@ -236,6 +247,7 @@ def _read(stream: TextIO, counts: Collection[int], delimiter: str | None = None)
         else:
             found = list(_rows(_lines(text), stream, delimiter, before))
             chunks += _joined(found, head)
+            remarks += _remarks(found, head)
             before = found[-1].line
     names, total = head.names, sum(len(chunk.lines) for chunk in chunks)
     first = [row for row in rows[:_HEAD_ROWS] if not row.is_comment]
@@ -245,7 +257,7 @@ def _read(stream: TextIO, counts: Collection[int], delimiter: str | None = None)
         np.arange(n.start, n.stop, dtype=np.int32) if isinstance(n := c.lines, range) else n
         for c in chunks
     ]
-    return Table(names, head.width, np.concatenate(numbers), head.doubt, chunks)
+    return Table(names, head.width, np.concatenate(numbers), head.doubt, remarks, chunks)
 
 
 def read_table(path: Path, counts: Collection[int] = ()) -> Table:

@@ -66,7 +66,7 @@ def csv_writer(path: Path, whole: WholeMesh, series: bool) -> Iterator[Add]:
             if count == 0:
                 names = [c for name, field in fields.items() for c in _columns(name, field)]
                 header = ["step", "time"] * series + list("xyz"[: whole.columns]) + names
-                file.write(",".join(map(_quoted, header)) + "\n")
+                file.write(",".join(map(quoted, header)) + "\n")
             points = Field(whole.points[:, : whole.columns], on_cells=False)
             rows = np.hstack([whole.rows(f, on_cells) for f in (points, *fields.values())])
             table.writerows([count, time] * series + row.tolist() for row in rows)
@@ -76,18 +76,19 @@ def csv_writer(path: Path, whole: WholeMesh, series: bool) -> Iterator[Add]:
 
 
 def _columns(name: str, field: Field) -> list[str]:
-    name = _printable(name)
-    if role(name) != "value":
-        name += "_field"
-    # A spreadsheet would run such a name as a formula.
-    if name.lstrip().startswith(("=", "+", "-", "@")):
-        name = f"'{name}"
+    name = as_text(name if role(_printable(name)) == "value" else f"{name}_field")
     shape = field.values.shape[1:]
     return [f"{name}_{i}" for i in range(int(np.prod(shape)))] if shape else [name]
 
 
-def _quoted(name: str) -> str:
-    """A name that stays one cell, whichever of the common separators its reader splits at."""
+def as_text(name: str) -> str:
+    """Return a cell that a spreadsheet does not run as a formula."""
+    name = _printable(name)
+    return f"'{name}" if name.lstrip().startswith(("=", "+", "-", "@")) else name
+
+
+def quoted(name: str) -> str:
+    """Return a name that stays one cell, whichever common separator its reader splits at."""
     return '"{}"'.format(name.replace('"', '""')) if re.search(r'[,;|:"\s]', name) else name
 
 

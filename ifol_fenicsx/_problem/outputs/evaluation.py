@@ -53,6 +53,10 @@ class Outputs:
         with host_lock:
             return self._made.made(name, self._makers[name])
 
+    def shape(self, name: str) -> tuple[int, ...]:
+        """Return that of one sample's output."""
+        return self.on_host(name).shape
+
     def on_device(self, names: Sequence[str] | None = None) -> dict[str, Output]:
         """Return some outputs in JAX, or all."""
         dtype = precision()
