@@ -92,7 +92,7 @@ class SampleSet(ExitStack):
         super().__init__()
         problem, self._path = case.discrete, Path(arguments.output)
         self._problem = problem
-        count, time = arguments.samples, (arguments.steps,) if arguments.steps else ()
+        time = (arguments.steps,) if arguments.steps else ()
         # By dataset: the input's name or None for the solution, its nodes, and a sample's shape.
         self._layout: dict[str, tuple[str | None, _Nodes | None, tuple[int, ...]]] = {}
         for number, field in enumerate(problem.fields):
@@ -106,6 +106,14 @@ class SampleSet(ExitStack):
             for number, field in enumerate(split_fields(each.target.function_space)):
                 nodes = _Nodes(field, case.domain)
                 self._layout[f"{group}/{number}"] = name, nodes, nodes.shape
+        try:
+            self._begin(case, arguments, spread, resume)
+        except BaseException:
+            self.close()
+            raise
+
+    def _begin(self, case: Case, arguments: Namespace, spread: Spread, resume: bool) -> None:
+        problem, count = self._problem, arguments.samples
         attributes = {"seed": arguments.seed, "samples": count, "steps": arguments.steps or 0}
         attributes["problem"] = "" if resume else json.dumps(fingerprint(problem))
         first = {name: values[0] for name, values in case.problem.sample(1, arguments.seed).items()}

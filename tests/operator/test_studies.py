@@ -13,7 +13,7 @@ from support import ROOT, build, draft_alone, first
 import ifol_fenicsx as ifol
 from ifol_fenicsx._cli import main
 
-# -k u'' = f with u(0) = 0 and u'(1) = 0, so u = f / k (x - x^2 / 2). One input is an output's alone.
+# -k u'' = f with u(0) = 0 and u'(1) = 0, so u = f / k (x - x^2 / 2).
 ROD = """
 from mpi4py import MPI
 import ufl
