@@ -8,8 +8,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from dolfinx import fem
+from scipy.sparse import csr_array
 
-from ifol_fenicsx._assembly.c.kernels import CompiledForm
+from ifol_fenicsx._assembly.c.kernels import VALUE, CompiledForm
 from ifol_fenicsx._assembly.c.lanes import Lanes
 from ifol_fenicsx._assembly.ffcx import host_vector
 from ifol_fenicsx._assembly.jax.generate import generate_kernels
@@ -60,11 +61,9 @@ class JaxInterpolator:
         return {n: ranks.assembled(ranks.depend(results[n], (u, x))) for n, ranks in self.ranks}
 
 
-class _AsNumbered(Layout):
-    """DOLFINx's own numbering, for a vector that has no matrix."""
-
-    def __init__(self, size: int) -> None:
-        self.dofs = self.positions = np.arange(size, dtype=np.intc)
+def _as_numbered(size: int) -> Layout:
+    """Return DOLFINx's own numbering, for a vector that has no matrix."""
+    return Layout(np.ones(size, bool), lambda: csr_array((size, size)), owned=size, reorder=False)
 
 
 class Interpolator:
@@ -113,7 +112,7 @@ class Interpolator:
         lanes, results = Lanes(u.shape[1], u.dtype), dict[str, np.ndarray]()
         for part, form in zip(self._parts, self._in_c, strict=True):
             values = lanes.zeros(part.like.x.array.size)
-            form.bind("value", lanes, u, {**x, self._unknown: u}, values)()
+            form.bind(VALUE, lanes, u, {**x, self._unknown: u}, values)()
             for name, matrix in part.matrices.items():
                 found = matrix @ values
                 results[name] = results[name] + found if name in results else found
@@ -147,6 +146,6 @@ class Interpolator:
     def _in_c(self) -> list[CompiledForm]:
         names = [self._unknown, *self._weak.inputs]
         return [
-            CompiledForm(kernels, names, _AsNumbered(part.like.x.array.size))
+            CompiledForm(kernels, names, _as_numbered(part.like.x.array.size))
             for part, kernels in zip(self._parts, self._kernels, strict=True)
         ]

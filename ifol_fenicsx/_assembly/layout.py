@@ -1,16 +1,16 @@
 """The engine's numbering of the dofs, and where each entry of a matrix is stored."""
 
+from collections.abc import Callable
 from functools import cached_property
-from typing import Any
 
 import numpy as np
-import scipy.sparse
+from scipy.sparse import csr_array, eye_array
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from ifol_fenicsx._assembly.c.lanes import Struct, indices
 
 
-class Pattern:
+class Sparsity:
     """A symmetric sparsity pattern, stored as matrix.h describes.
 
     Attributes:
@@ -19,9 +19,9 @@ class Pattern:
         columns: The column of each slot.
     """
 
-    def __init__(self, graph: Any) -> None:
+    def __init__(self, graph: csr_array) -> None:
         self.order = n = graph.shape[0]
-        graph = scipy.sparse.csr_array(graph + scipy.sparse.eye_array(n, dtype=bool), dtype=bool)
+        graph = csr_array(graph + eye_array(n, dtype=bool), dtype=bool)
         graph.sort_indices()
         self.size = graph.nnz
         rows = np.repeat(np.arange(n, dtype=np.intc), np.diff(graph.indptr))
@@ -33,7 +33,7 @@ class Pattern:
         self._lower, self._upper = starts[1:]
         self.columns = np.empty(self.size, np.intc)
         self.columns[slots] = graph.indices
-        self.slots = scipy.sparse.csr_array((slots, graph.indices, graph.indptr), shape=(n, n))
+        self.slots = csr_array((slots, graph.indices, graph.indptr), shape=(n, n))
 
     @property
     def rows(self) -> np.ndarray:
@@ -59,18 +59,18 @@ class Pattern:
             slots[inside] = self.slots[rows[inside], columns[inside]]
         return slots
 
-    def matrix(self, values: np.ndarray) -> Any:
+    def matrix(self, values: np.ndarray) -> csr_array:
         """Return one lane's values as a SciPy matrix."""
         slots = self.slots
         arrays = values[slots.data].astype(np.float64), slots.indices.copy(), slots.indptr.copy()
-        return scipy.sparse.csr_array(arrays, shape=slots.shape)
+        return csr_array(arrays, shape=slots.shape)
 
     def struct(self, values: np.ndarray) -> Struct:
         """Return the `Matrix` of matrix.h that has these values."""
         return Struct(self.order, self._lower, self._upper, self.columns, values)
 
 
-def dense_rows(graph: Any) -> np.ndarray:
+def dense_rows(graph: csr_array) -> np.ndarray:
     """Return which rows of a CSR matrix meet so many others that they would spoil an ordering.
 
     A real Lagrange multiplier's row meets every dof, and so puts all of them two steps apart.
@@ -80,25 +80,50 @@ def dense_rows(graph: Any) -> np.ndarray:
 
 
 class Layout:
-    """The free dofs in reverse Cuthill-McKee order with dense rows last, then the Dirichlet dofs.
+    """A numbering of a rank's dofs: its free ones, then its Dirichlet dofs, then its ghosts.
 
     Args:
-        graph: Which dofs are coupled, in DOLFINx's numbering.
         free: For each dof, whether no Dirichlet condition holds it.
+        graph: Returns which dofs are coupled, in DOLFINx's numbering.
+        owned: How many dofs the rank owns.
+        reorder: Whether the free dofs take the reverse Cuthill-McKee order, with dense rows last.
+            Otherwise they keep DOLFINx's, and the graph is not asked for until `pattern` is.
 
     Attributes:
+        free: The number of free dofs that the rank owns.
+        owned: As given.
         dofs: DOLFINx's number of the dof at each position.
         positions: The position of each of DOLFINx's dofs.
-        pattern: The Jacobian's pattern on the free dofs.
     """
 
-    def __init__(self, graph: Any, free: np.ndarray) -> None:
-        dofs = np.flatnonzero(free)
-        graph = scipy.sparse.csr_array(graph + graph.T)[dofs][:, dofs]
-        dense = dense_rows(graph)
-        sparse = np.flatnonzero(~dense)
-        order = reverse_cuthill_mckee(graph[sparse][:, sparse] if dense.any() else graph, True)
-        order = np.append(sparse[order], np.flatnonzero(dense))
-        self.dofs = indices(np.append(dofs[order], np.flatnonzero(~free)))
+    def __init__(
+        self, free: np.ndarray, graph: Callable[[], csr_array], *, owned: int, reorder: bool
+    ) -> None:
+        first = np.flatnonzero(free[:owned])
+        self.free = len(first)
+        self.owned = owned
+        self._graph = graph
+        if reorder:
+            coupled = _symmetric_part(graph(), first)
+            dense = dense_rows(coupled)
+            sparse = np.flatnonzero(~dense)
+            inner = coupled[sparse][:, sparse] if dense.any() else coupled
+            order = np.append(sparse[reverse_cuthill_mckee(inner, True)], np.flatnonzero(dense))
+            first = first[order]
+            self.pattern = Sparsity(coupled[order][:, order])
+        ghosts = np.arange(owned, len(free))
+        self.dofs = indices(np.concatenate([first, np.flatnonzero(~free[:owned]), ghosts]))
         self.positions = indices(np.argsort(self.dofs))
-        self.pattern = Pattern(graph[order][:, order])
+
+    @cached_property
+    def pattern(self) -> Sparsity:
+        """The Jacobian's pattern on the free dofs, for a mesh that is whole on its rank."""
+        return Sparsity(_symmetric_part(self._graph(), self.dofs[: self.free]))
+
+
+type Numbering = Callable[[Callable[[], csr_array]], Layout]
+"""Makes a `Layout` of its `graph`."""
+
+
+def _symmetric_part(graph: csr_array, dofs: np.ndarray) -> csr_array:
+    return csr_array(graph + graph.T)[dofs][:, dofs]

@@ -86,7 +86,13 @@ class Tape:
 
     def derivatives(self, outputs: list[int], leaf: int) -> list[int]:
         """Differentiate some nodes in a leaf. Ties are broken as UFL breaks them."""
-        slopes = self._derivatives.setdefault(leaf, {leaf: self.one})
+        return self._propagate(outputs, self._derivatives.setdefault(leaf, {leaf: self.one}))
+
+    def tangents(self, outputs: list[int], seeds: dict[int, int]) -> list[int]:
+        """Differentiate some nodes in one direction, which `seeds` gives for some leaves."""
+        return self._propagate(outputs, dict(seeds))
+
+    def _propagate(self, outputs: list[int], slopes: dict[int, int]) -> list[int]:
         for node in self.needed(outputs):
             if node not in slopes:
                 slopes[node] = self._chain_rule(node, slopes)

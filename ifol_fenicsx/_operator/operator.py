@@ -37,7 +37,6 @@ from ifol_fenicsx._runtime.pytree import precision
 from ifol_fenicsx._solvers import implicit
 from ifol_fenicsx._solvers.convergence import StoppingRule
 from ifol_fenicsx._solvers.corrector import Corrector
-from ifol_fenicsx._solvers.ensemble.engine import Engine
 from ifol_fenicsx._solvers.gradient import gradients
 from ifol_fenicsx._solvers.reference.equations import Equations
 from ifol_fenicsx._solvers.solution import Solution, bad_inputs
@@ -398,7 +397,7 @@ class Operator(Unpicklable):
         if not self._has_network:
             return True
         wanted = self._strategy.engine and jax.default_backend() == "cpu"
-        return wanted and Engine.of(self._discrete, batch) is not None
+        return wanted and not self._discrete.ranks.split
 
     def _predict(self, batch: Batch, project: bool) -> jax.Array:
         if not (project and self._by_engine(batch)):
@@ -422,7 +421,7 @@ class Operator(Unpicklable):
         self, rtol: float, trust: float | None = None, progress: bool = True
     ) -> Corrector:
         def start(batch: Batch) -> np.ndarray:
-            if Engine.of(self._discrete, batch) is None and self._has_network:
+            if self._discrete.ranks.split and self._has_network:
                 return self._predictor.start(batch)
             return self._drafter.start(batch) if self._starts_from_draft else np.array([np.nan])
 
@@ -439,7 +438,8 @@ class Operator(Unpicklable):
         if key not in self._solvers:
             # Set up now, since a callback should not compile, and would see traced inputs' values.
             start: implicit.Function | None = None
-            if route.engine(batch) is None and self._has_network:
+            route.engine(batch)
+            if self._discrete.ranks.split and self._has_network:
                 start = self._predictor.function(True)
             elif self._starts_from_draft:
                 start = self._drafter.traced_start

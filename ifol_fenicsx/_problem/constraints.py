@@ -79,7 +79,7 @@ class Constraints:
         ties: Ties | None,
         vectors: Sequence[np.ndarray],
     ) -> None:
-        self._ranks, self._boundary, self._fields, self.ties = ranks, boundary, fields, ties
+        self.ranks, self._boundary, self._fields, self.ties = ranks, boundary, fields, ties
         self.free, self._driven = boundary.free.copy(), False
         if ties is not None:
             self._take_ties(ties)
@@ -93,14 +93,14 @@ class Constraints:
 
     def prolong(self, z: np.ndarray, transposed: bool = False) -> np.ndarray:
         """Return P E z. The slaves' entries of z are ignored."""
-        u, basis, owned = self.fill(z), self.left if transposed else self.null, self._ranks.owned
-        return u - basis @ self._ranks.add(basis[:owned].T @ u[:owned]) if basis.shape[1] else u
+        u, basis, owned = self.fill(z), self.left if transposed else self.null, self.ranks.owned
+        return u - basis @ self.ranks.add(basis[:owned].T @ u[:owned]) if basis.shape[1] else u
 
     def reduce(self, u: np.ndarray) -> np.ndarray:
         """Return the z of a state: the inverse of `prolong`."""
         if not self:
             return u
-        z = u - self._gauge @ self._ranks.add(self._pins @ u)
+        z = u - self._gauge @ self.ranks.add(self._pins @ u)
         z[self._dependent] = 0.0
         return z
 
@@ -108,9 +108,9 @@ class Constraints:
         """Apply E' P to this rank's part of a residual. Dirichlet rows keep their reactions."""
         if not self:
             return partial
-        basis, owned, rows = self.null if transposed else self.left, self._ranks.owned, +partial
+        basis, owned, rows = self.null if transposed else self.left, self.ranks.owned, +partial
         if basis.shape[1]:
-            rows[:owned] -= basis[:owned] @ self._ranks.add(basis.T @ partial)
+            rows[:owned] -= basis[:owned] @ self.ranks.add(basis.T @ partial)
         rows = self.fold(rows)
         rows[self._dependent] = 0.0
         return rows
@@ -118,7 +118,7 @@ class Constraints:
     def fold(self, partial: np.ndarray) -> np.ndarray:
         """Apply E' to this rank's part of a residual, in place."""
         if (ties := self.ties) is not None:
-            shared = self._ranks.add(self._transposed_weights @ partial[ties.slaves])
+            shared = self.ranks.add(self._transposed_weights @ partial[ties.slaves])
             partial[ties.masters] += shared[ties.numbers]
             partial[ties.slaves] = 0.0
         return partial
@@ -129,11 +129,11 @@ class Constraints:
         A cell of one material has the solution zero, and loads that cancel across the ties. What
         rounding leaves of them is set to zero, as no solver could reduce it.
         """
-        rows = self._ranks.add_copies(self.restrict(partial))
+        rows = self.ranks.add_copies(self.restrict(partial))
         if self.ties is not None:
             free, slaves = self._by_field
             squares = free @ np.square(rows), slaves @ np.square(partial[self.ties.slaves])
-            left, carried = self._ranks.add(squares)
+            left, carried = self.ranks.add(squares)
             if (rounding := left < _ROUNDING**2 * carried).any():
                 rows[free.T @ rounding > 0] = 0.0
         return rows
@@ -145,13 +145,13 @@ class Constraints:
             u: A solution.
             assemble: Gives F at a state, summed over the ranks.
         """
-        basis, owned = self.null[: self._ranks.owned].T, slice(self._ranks.owned)
+        basis, owned = self.null[: self.ranks.owned].T, slice(self.ranks.owned)
         forces = assemble(u)[owned]
-        net, gross = self._ranks.add([basis @ forces, np.abs(basis) @ np.abs(forces)])
+        net, gross = self.ranks.add([basis @ forces, np.abs(basis) @ np.abs(forces)])
         if (np.abs(net) > _ROUNDING * gross).any():
             # At a solution F no longer shows the loads, but J u is equal to them.
             loads = (assemble(u + (self._probe * u.T).T)[owned] - forces) / _STEP
-            gross += self._ranks.add(np.abs(basis) @ np.abs(np.nan_to_num(loads)))
+            gross += self.ranks.add(np.abs(basis) @ np.abs(np.nan_to_num(loads)))
         return (np.abs(net) / np.where(gross > 0, gross, 1.0)).max(axis=0)
 
     def with_slaves(self, values: jax.Array) -> jax.Array:
@@ -165,7 +165,7 @@ class Constraints:
             numbers: The global number of each owned dof.
             size: The number of dofs on all ranks.
         """
-        owned = self._ranks.owned
+        owned = self.ranks.owned
         terms = [(np.arange(owned), numbers, 1.0 * self.free[:owned])]
         if (ties := self.ties) is not None:
             masters, free = (self._at_masters(a)[ties.columns] for a in (numbers, self.free))
@@ -175,7 +175,7 @@ class Constraints:
         return scipy.sparse.csr_array((weights, (rows, columns.astype(np.int64))), (owned, size))
 
     def _take_ties(self, ties: Ties) -> None:
-        if self._ranks.add(np.count_nonzero(~self.free[ties.slaves])):
+        if self.ranks.add(np.count_nonzero(~self.free[ties.slaves])):
             raise ValueError(
                 "A slave dof of mpc has a Dirichlet condition too. Pass the conditions to "
                 "dolfinx_mpc when you create the constraint, so that it leaves those dofs out."
@@ -186,13 +186,13 @@ class Constraints:
         self._transposed_weights = self._weights.T.tocsr()
         shared = (np.isin(dofs, ties.masters).sum() for dofs, _ in self._boundary.varying.values())
         # Whether an input sets the Dirichlet value of a master.
-        self._driven = bool(self._ranks.add(sum(shared)))
+        self._driven = bool(self.ranks.add(sum(shared)))
 
     def _at_masters(self, u: np.ndarray) -> np.ndarray:
         assert self.ties is not None
         values = np.zeros((self.ties.count, *u.shape[1:]))
         values[self.ties.numbers] = u[self.ties.masters]
-        return self._ranks.add(values)
+        return self.ranks.add(values)
 
     def fill(self, z: np.ndarray) -> np.ndarray:
         """Return E z: give the slaves their values."""
@@ -204,10 +204,10 @@ class Constraints:
 
     def _orthonormal(self, vectors: Sequence[np.ndarray]) -> np.ndarray:
         """Check the user's null vectors, and orthonormalise them by Gram-Schmidt, done twice."""
-        owned, basis = self._ranks.owned, np.zeros((len(self.free), 0))
+        owned, basis = self.ranks.owned, np.zeros((len(self.free), 0))
 
         def norm(vector: np.ndarray) -> float:
-            return float(np.sqrt(self._ranks.add(vector[:owned] @ vector[:owned])))
+            return float(np.sqrt(self.ranks.add(vector[:owned] @ vector[:owned])))
 
         for number, given in enumerate(vectors):
             what, size = f"nullspace[{number}]", norm(given)
@@ -225,7 +225,7 @@ class Constraints:
                     "can be shifted, but not rotated. Give the slave dofs their values too."
                 )
             for _ in range(2):
-                vector = vector - basis @ self._ranks.add(basis[:owned].T @ vector[:owned])
+                vector = vector - basis @ self.ranks.add(basis[:owned].T @ vector[:owned])
             if norm(vector) < _EXACT * size:
                 raise ValueError(f"{what} is a combination of the functions before it. Drop it.")
             basis = np.column_stack([basis, vector / norm(vector)])
@@ -238,8 +238,8 @@ class Constraints:
             The matrix that picks a vector's owned pins, and the null vectors that are 1 at one pin
             and 0 at the others.
         """
-        (size, count), comm = self.null.shape, self._ranks.comm
-        rows = (self.null * self.free[:, None])[: self._ranks.owned]
+        (size, count), comm = self.null.shape, self.ranks.comm
+        rows = (self.null * self.free[:, None])[: self.ranks.owned]
         pins = scipy.sparse.lil_array((count, size))
         for number in range(count):
             # With a last entry, for a rank that has no dofs.
@@ -251,8 +251,8 @@ class Constraints:
             rows = rows - np.outer(rows @ unit, unit)
         if not count:
             return pins.tocsr(), self.null
-        self.free &= self._ranks.add_copies(pins.sum(axis=0)) == 0
-        return pins.tocsr(), self.null @ np.linalg.inv(self._ranks.add(pins.tocsr() @ self.null))
+        self.free &= self.ranks.add_copies(pins.sum(axis=0)) == 0
+        return pins.tocsr(), self.null @ np.linalg.inv(self.ranks.add(pins.tocsr() @ self.null))
 
     @cached_property
     def _by_field(self) -> tuple[np.ndarray, np.ndarray]:
@@ -266,6 +266,6 @@ class Constraints:
     @cached_property
     def _probe(self) -> np.ndarray:
         """The relative change of each dof. Its noise finds the size of terms that cancel in J u."""
-        signs, owned = np.zeros(len(self.free)), self._ranks.owned
+        signs, owned = np.zeros(len(self.free)), self.ranks.owned
         signs[:owned] = np.random.default_rng(0).choice([-1.0, 1.0], owned)
-        return _STEP * self._boundary.free * (1 + _TERMS * self._ranks.add_copies(signs))
+        return _STEP * self._boundary.free * (1 + _TERMS * self.ranks.add_copies(signs))

@@ -49,6 +49,12 @@ def vector_bytes() -> int:
     return int(chosen)
 
 
+def register_bytes() -> int:
+    """Return the widest register to use, where lanes of float64 would fill two narrower ones."""
+    widest = "IFOL_VECTOR_BYTES" not in os.environ and "__AVX512F__" in _compiler().macros
+    return 64 if widest else vector_bytes()
+
+
 def load_library(
     source: str, files: Sequence[Path], macros: Mapping[str, int], generated: bool = False
 ) -> ctypes.CDLL:

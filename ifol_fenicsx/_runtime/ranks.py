@@ -90,6 +90,8 @@ class Ranks:
         """Sum each dof's copies and give the sum to all of them, in NumPy. Collective."""
         if not self.split:
             return partial
+        if partial.ndim > 1:
+            return np.stack([self.add_copies(column) for column in partial.T], axis=1)
         self._vector.array[:] = partial
         self._vector.scatter_reverse(la.InsertMode.add)
         self._vector.scatter_forward()

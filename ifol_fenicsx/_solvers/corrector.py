@@ -15,6 +15,8 @@ from ifol_fenicsx._runtime.collective import together
 from ifol_fenicsx._runtime.pytree import is_traced
 from ifol_fenicsx._solvers.convergence import StoppingRule
 from ifol_fenicsx._solvers.ensemble.engine import Engine
+from ifol_fenicsx._solvers.ensemble.forward import Guesses
+from ifol_fenicsx._solvers.ensemble.sizing import Sizing
 from ifol_fenicsx._solvers.reference import sensitivity
 from ifol_fenicsx._solvers.reference.derivatives import Derivatives
 from ifol_fenicsx._solvers.reference.equations import Equations, Sample
@@ -77,13 +79,24 @@ class Corrector:
         return self.equations.cycles
 
     def method(self, batch: Batch) -> str:
-        """Name what does the work here: "the engine" or "PETSc"."""
-        return "the engine" if self.engine(batch) else "PETSc"
+        """Name what does the work here: "the engine" or "PETSc". This sets nothing up.
+
+        The engine serves every mesh, split or not. Only its set-up can show that it must give way.
+        """
+        return (
+            "the engine"
+            if self.kind == "ensemble" and self.problem.cache.get(Engine, True)
+            else "PETSc"
+        )
+
+    def set_up_seconds(self) -> float:
+        """Estimate, to a factor of about two, what the first solve takes more than later ones."""
+        return 0.0 if Engine in self.problem.cache else Sizing.of(self.problem).seconds
 
     def needs_start(self, batch: Batch) -> bool:
         """Return whether a good first guess saves work. It does not where one solve is exact."""
         engine = self.engine(batch)
-        return engine is None or engine.plan.needs_start
+        return engine is None or engine.needs_guess
 
     def engine(self, batch: Batch) -> Engine | None:
         """Return the ensemble engine if it is to do the work, setting it up on first use."""
@@ -94,9 +107,6 @@ class Corrector:
         batch = self.problem.check(x, finite=False, eager=True)
         if guess is not None:
             batch, guess = self.check_guess(batch, guess)
-        if guess is not None and not self.problem.weak.linear and self.engine(batch):
-            # The engine's Newton step to the Dirichlet values could leave the guess's branch.
-            guess = self.equations.with_boundaries(guess, batch)
         faults = bad_inputs(self.equations, batch)
         found = self.solve_checked(batch, guess, faults)
         return deliver(self._in_users_order(found), batch.size is not None, throw, bool(faults))
@@ -113,9 +123,9 @@ class Corrector:
             return self._start(batch.part(rows)) if starts is None and self._start else starts[rows]
 
         if engine := self.engine(batch):
-            begin = None if starts is None and self._start is None else start
+            guesses = Guesses(guess, None if starts is None and self._start is None else start)
             timeline = Timeline(batch, (), 1)
-            found = engine.solve(timeline, self.rule, faults, guess, self._progress, begin)
+            found = engine.solve(timeline, self.rule, faults, guesses, self._progress)
             return replace(found, u=found.u[:, 0])
         size, outcomes, guess = len(self.equations.free), [], starts if guess is None else guess
         for i, x in enumerate(batch.samples()):
@@ -132,7 +142,7 @@ class Corrector:
         if engine := self.engine(batch):
             faults = self.problem.geometry.faults(batch) if self.problem.geometry else {}
             found = engine.solve(
-                timeline, self.rule._replace(last_step=None), faults, None, self._progress
+                timeline, self.rule._replace(last_step=None), faults, Guesses(), self._progress
             )
         else:
             each = (
@@ -147,9 +157,9 @@ class Corrector:
     def solve_linear(self, batch: Batch, u: np.ndarray, rhs: np.ndarray, transposed: bool) -> Any:
         """Solve with each sample's Jacobian at u, or its transpose. `rhs` holds partial sums."""
         equations = self.equations
-        rhs = np.where(equations.free, [equations.ranks.add_copies(row) for row in rhs], 0.0)
         if engine := self.engine(batch):
             return engine.solve_linear(batch, u, rhs, self.rtol, transposed)
+        rhs = np.where(equations.free, [equations.ranks.add_copies(row) for row in rhs], 0.0)
         return [
             sensitivity.solve_linear(equations, state, x, row, transposed)
             if equations.finite(state)

@@ -49,7 +49,7 @@ class DraftRun:
     @classmethod
     def of(cls, request: Request, pilots: Pairs, budget: Budget) -> "DraftRun | None":
         """Return the draft's part, or None if none is wanted or the engine cannot serve."""
-        if not request.recipe.draft or jax.process_count() > 1:
+        if not request.recipe.draft or jax.process_count() > 1 or request.problems[0].ranks.split:
             return None
         engine = Engine.of(request.problems[0], stacked(pilots).batch)
         return None if engine is None else cls(request, pilots, budget)

@@ -1,5 +1,7 @@
 """The generated C kernels against plain DOLFINx assembly."""
 
+from functools import partial
+
 import numpy as np
 import pytest
 import ufl
@@ -10,7 +12,8 @@ from support import assign, residual_of
 import ifol_fenicsx as ifol
 from ifol_fenicsx._assembly.c.assembler import CAssembler
 from ifol_fenicsx._assembly.c.lanes import Lanes
-from ifol_fenicsx._assembly.protocol import Arrays
+from ifol_fenicsx._assembly.layout import Layout
+from ifol_fenicsx._assembly.protocol import LaneArrays, Submatrix
 
 CASES = GENERATED | {f"random {seed}": lambda seed=seed: random_form(seed) for seed in range(4)}
 
@@ -27,11 +30,13 @@ class Loaded:
         F, unknown, options = CASES[case]()
         self.problem = problem = ifol.Problem(F, unknown, **options)
         weak, self.free = problem._discrete.weak, problem._discrete.boundary.free
-        given = problem._discrete.assembler.kernels, weak.logarithms(F), self.free
-        self.assembler = CAssembler(weak, *given)
+        number = partial(Layout, self.free, owned=len(self.free), reorder=True)
+        self.assembler = CAssembler(
+            weak, problem._discrete.kernels, weak.logarithms(F), number, False
+        )
         self.layout, lanes = self.assembler.layout, Lanes.filling(dtype)
         sizes = {name: int(np.prod(each.shape)) for name, each in problem._discrete.inputs.items()}
-        self.arrays = arrays = Arrays(self.layout, sizes, lanes)
+        self.arrays = arrays = LaneArrays(self.layout, sizes, lanes)
         for lane in range(lanes.count):
             self.u, self.x = state(problem, lane)
             self.direction = state(problem, lane + 10)[0] * self.free
@@ -59,8 +64,12 @@ def test_residual_jacobian_and_products_equal_plain_assembly(case):
     close(c.vector(c.arrays.result) * c.free, residual, 1e-11)
     for transposed, wanted in (False, matrix), (True, matrix.T):
         close(c.matrix(transposed), wanted, 1e-11)
-        c.assembly.product(transposed)
+        c.assembly.product(c.arrays.direction, c.arrays.result, Submatrix(transposed))
         close(c.vector(c.arrays.result) * c.free, wanted @ c.direction, 1e-11)
+    # Across an interior facet, a continuous field's diagonal lacks the terms between the sides.
+    if not c.problem.form.integrals_by_type("interior_facet"):
+        c.assembly.diagonal(c.arrays.result)
+        close(c.vector(c.arrays.result)[c.free], matrix.diagonal()[c.free], 1e-11)
 
 
 @pytest.mark.parametrize("case", ["triangle P3", "neo-Hooke quadrilateral", "mixed"])

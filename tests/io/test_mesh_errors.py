@@ -142,8 +142,8 @@ def test_second_order_cells_must_agree_on_their_nodes(tmp_path, second):
 
 
 def test_a_mesh_too_large_for_memory_is_refused_before_it_is_made(monkeypatch):
-    assert 0 < memory._limit() < 2**50
-    monkeypatch.setattr(memory, "_limit", lambda: 16 * 2**30)
+    assert 0 < memory.free_bytes() < 2**50
+    monkeypatch.setattr(memory, "free_bytes", lambda: 16 * 2**30)
     monkeypatch.setattr(unit, "_boxes", None)
     with pytest.raises(ValueError, match=r"48,986,001 cells need at least 2\d.* 16.0 GiB"):
         read_mesh("square:7000")

@@ -4,11 +4,11 @@ import ufl
 from support import build, errors
 
 import ifol_fenicsx as ifol
-from ifol_fenicsx._solvers.ensemble import engine, plan
+from ifol_fenicsx._solvers.ensemble import candidates, engine
 
 for form, solver in ("hyperelasticity", "LDL"), ("stokes", ""), ("diffusion", "multigrid"):
     if solver == "multigrid":
-        plan._TRY_DIRECT = plan._TRY_MULTIGRID = 0
+        candidates._TRY_DIRECT = candidates._TRY_MULTIGRID = 0
     problem = build(form, "square:7")
     x = problem.sample(5)
     found = ifol.solve(problem, x, engine="ensemble")

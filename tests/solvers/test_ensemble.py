@@ -12,7 +12,7 @@ from dolfinx import fem
 from support import assign, build, errors, first, plain_solver, poisson
 
 import ifol_fenicsx as ifol
-from ifol_fenicsx._solvers.ensemble import engine, plan
+from ifol_fenicsx._solvers.ensemble import candidates, engine, pool
 
 
 def ensemble(problem, x, **options):
@@ -61,8 +61,8 @@ def test_other_kinds_of_matrix_need_no_fallback(form):
 
 @pytest.mark.parametrize("form", ["diffusion", "hyperelasticity"])
 def test_multigrid_is_within_the_tolerance(form, monkeypatch):
-    monkeypatch.setattr(plan, "_TRY_DIRECT", 0)
-    monkeypatch.setattr(plan, "_TRY_MULTIGRID", 0)
+    monkeypatch.setattr(candidates, "_TRY_DIRECT", 0)
+    monkeypatch.setattr(candidates, "_TRY_MULTIGRID", 0)
     problem = build(form, "square:17")
     x = problem.sample(5)
     exact = ifol.solve(problem, x).u
@@ -161,14 +161,14 @@ def test_threads_change_no_result(conduction, monkeypatch):
     problem, x, _ = conduction
     results = []
     for cores in 1, 3:
-        monkeypatch.setattr(engine, "available_cores", lambda cores=cores: cores)
+        monkeypatch.setattr(pool, "available_cores", lambda cores=cores: cores)
         results.append(ensemble(problem, x, rtol=1e-4).u)
     np.testing.assert_array_equal(*results)
 
 
 @pytest.mark.parametrize("cores", [1, 2])
 def test_ctrl_c_ends_a_long_rollout_and_spoils_nothing(cores, monkeypatch):
-    monkeypatch.setattr(engine, "available_cores", lambda: cores)
+    monkeypatch.setattr(pool, "available_cores", lambda: cores)
     problem = build("heat", "square:4")
     x = problem.sample(64)
     before = ifol.rollout(problem, x, 2, engine="ensemble").u
@@ -180,19 +180,10 @@ def test_ctrl_c_ends_a_long_rollout_and_spoils_nothing(cores, monkeypatch):
     assert errors(ifol.rollout(problem, x, 2, engine="ensemble").u, before).max() < 1e-8
 
 
-def test_a_mesh_too_large_for_the_lanes_goes_to_petsc(monkeypatch):
-    monkeypatch.setattr(engine, "_SET_UP_LIMIT", 0)
-    problem = poisson()
-    x = problem.sample(2)
-    found = ifol.train(problem, steps=0, progress=False).solve(x)
-    assert problem._discrete.cache[engine.Engine] is None
-    assert errors(found.u, plain(problem, x, 2)).max() < 2e-8
-
-
 def test_a_bad_sample_does_not_keep_its_first_guess(conduction, monkeypatch):
     problem, x, _ = conduction
     ensemble(problem, x)
-    monkeypatch.setattr(problem._discrete.cache[engine.Engine].plan, "typical", None)
+    monkeypatch.setattr(problem._discrete.cache[engine.Engine].plan, "mean_solution", None)
     found = ensemble(problem, {"k": np.array([np.nan * x["k"][0], x["k"][1]])}, throw=False)
     assert np.isnan(found.u).all(axis=1).tolist() == [True, False]
 

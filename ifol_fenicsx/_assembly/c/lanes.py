@@ -1,4 +1,4 @@
-"""Arrays in lanes, and calls to the C code that works on them."""
+"""LaneArrays in lanes, and calls to the C code that works on them."""
 
 import ctypes
 from collections.abc import Callable, Sequence
@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ifol_fenicsx._runtime.compiler import load_library, vector_bytes
+from ifol_fenicsx._runtime.compiler import load_library, register_bytes, vector_bytes
 
 HEADERS = tuple(Path(__file__).with_name(name) for name in ("lanes.h", "functions.h"))
 _ALIGNMENT = 64
@@ -22,7 +22,7 @@ class Lanes(NamedTuple):
 
     @classmethod
     def filling(cls, dtype: Any) -> "Lanes":
-        """Return the lanes that fill one vector register."""
+        """Return the lanes that fill one short vector."""
         return cls(max(1, vector_bytes() // np.dtype(dtype).itemsize), np.dtype(dtype))
 
     @property
@@ -39,7 +39,7 @@ class Lanes(NamedTuple):
 
     def compile(self, source: str, files: Sequence[Path] = ()) -> ctypes.CDLL:
         """Compile C that includes lanes.h, and other files unless it is generated."""
-        width = min(self.count, Lanes.filling(self.dtype).count)
+        width = min(self.count, max(1, register_bytes() // self.dtype.itemsize))
         macros = {"REAL_BYTES": self.dtype.itemsize, "LANES": self.count, "WIDTH": width}
         return load_library(source, (*HEADERS, *files), macros, generated=not files)
 

@@ -36,11 +36,14 @@ _VALUE = Derivative()
 class Printer:
     """Prints a function. A leaf of the tape is ("fixed", number), or (array's number, term).
 
+    With `diagonal`, a matrix's outputs go to a vector, which gets that matrix's diagonal.
+
     Attributes:
         operations: The vector operations that the function does in each cell.
     """
 
-    def __init__(self, integral: Integral, tape: Tape, outputs: Outputs) -> None:
+    def __init__(self, integral: Integral, tape: Tape, outputs: Outputs, diagonal: bool) -> None:
+        self._diagonal = diagonal
         self._integral, self._tape = integral, tape
         self._outputs = {key: node for key, node in outputs.items() if node != tape.zero}
         self._nodes = tape.needed(self._outputs.values())
@@ -58,7 +61,7 @@ class Printer:
         """Return a printer of the same outputs, with what `regroup` can move out of the loop."""
         nodes = regroup(self._tape, self._outputs.values(), self._varying)
         outputs = {key: nodes[node] for key, node in self._outputs.items()}
-        return Printer(self._integral, self._tape, outputs)
+        return Printer(self._integral, self._tape, outputs, self._diagonal)
 
     def function(self, name: str) -> str:
         """Return the function's source."""
@@ -139,6 +142,9 @@ class Printer:
                 target = self._at(array, f"index[{test.offset} + {entry}]")
                 self._contract(test, {}, factors, 0, target)
             return
+        if self._diagonal:
+            self._add_diagonal(test, factors, self._at(array, f"index[{test.offset} + {entry}]"))
+            return
         assert column.field is not None
         trial = self._integral.spaces[None, column.field]
         height, integral = test.nodes * test.components, self._integral
@@ -190,6 +196,24 @@ class Printer:
             terms = [(1.0, f"r[{i}]")] * bool(varying)
             terms += [(self._entry(tests[d], i), f"c{k}") for k, d in enumerate(constant)]
             self._line(f"{target.format(i)} += {self._combine(terms)};")
+
+    def _add_diagonal(self, space: Space, factors: Any, target: str) -> None:
+        """Add the sum of basis_d[q, i] factor_de[q] basis_e[q, i] over q, d and e to `target`."""
+        once: list[tuple[_Factor, str]] = []
+        at_points: list[tuple[_Factor, str]] = [(1.0, "r")]
+        for derivatives, node in factors.items():
+            tables = [space.tables[each] for each in derivatives]
+            weight = " * ".join(str(self._entry(table, "i")) for table in tables)
+            if all(len(table.values) == 1 for table in tables):
+                once.append((weight, f"sum{node}"))
+            else:
+                at_points.append((weight, f"at{node}[q]" if node in self._varying else f"v{node}"))
+        with self._loop("i", space.nodes):
+            self._line(f"vec r = {self._combine(once)};", 0)
+            if len(at_points) > 1:
+                with self._loop("q", self._integral.points):
+                    self._line(f"r = {self._combine(at_points)};", 0)
+            self._line(f"{target.format('i')} += r;")
 
     def _nodes_of(self, space: Space) -> Iterator[int | str]:
         """Yield each node, or for many the variable of a loop, which compiles far more quickly."""

@@ -5,63 +5,93 @@ the whole state in a layout of its own, and E' J E is summed from its matrix ent
 """
 
 import copy
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
-import scipy.sparse
-import ufl
+from scipy.sparse import csr_array
 
 from ifol_fenicsx._assembly.c.lanes import Lanes
-from ifol_fenicsx._assembly.layout import Layout
-from ifol_fenicsx._assembly.protocol import Arrays, Gradients
+from ifol_fenicsx._assembly.layout import Numbering
+from ifol_fenicsx._assembly.protocol import WHOLE, Assembler, Gradients, LaneArrays, Submatrix
 from ifol_fenicsx._problem.constraints import Constraints
 
+# The processor cycles that the maps take for each dof and lane, and for each entry of a matrix.
+_VECTOR_CYCLES, _ENTRY_CYCLES = 15, 8
 
-class ConstrainedAssembler:
-    """Assembles the equations in z. `Assembler` describes the methods.
+
+class _Sums(NamedTuple):
+    """How the matrix is made from the other back end's.
 
     Attributes:
-        sources: For each slot of the matrix, a slot of the other back end's to copy.
-        sums: The slots that are no such copy.
+        sources: For each slot, a slot of the other's to copy.
+        slots: The slots that are no such copy.
         weights: What each of those is summed from.
     """
 
-    def __init__(self, inner: Any, constraints: Constraints) -> None:
-        self.inner, self.constraints, self.concurrent = inner, constraints, inner.concurrent
-        self.compilations, self.jacobian_inputs = inner.compilations, inner.jacobian_inputs
-        pattern, size = inner.layout.pattern, len(constraints.free)
-        E = constraints.matrix(np.arange(size), size)[inner.layout.dofs]
-        E.eliminate_zeros()
-        # Entry (i, j) goes to each pair of a master of i and a master of j.
-        left = E[pattern.rows].tocoo()
-        right = E[pattern.columns[left.row]].tocoo()
-        rows, sources, weights = (each[right.row] for each in (left.col, left.row, left.data))
-        graph = scipy.sparse.csr_array((np.ones(len(rows), bool), (rows, right.col)), (size, size))
-        self.layout = layout = Layout(graph, constraints.free)
-        slots = layout.pattern.locate(layout.positions[rows], layout.positions[right.col])
-        shape = layout.pattern.size + 1, pattern.size + 1
-        entries = scipy.sparse.csr_array((weights * right.data, (slots, sources)), shape)
-        self.sources = np.zeros(shape[0], np.intp)
-        self.sources[slots] = sources
-        self.sums = np.flatnonzero((np.diff(entries.indptr) != 1) | (entries.sum(axis=1) != 1))
-        self.weights = entries[self.sums]
+    sources: np.ndarray
+    slots: np.ndarray
+    weights: csr_array
 
-    def assembly(self, arrays: Arrays) -> "ConstrainedAssembly":
-        """Return the operations on one group's arrays."""
+
+class ConstrainedAssembler:
+    """Assembles the equations in z. `Assembler` describes the methods."""
+
+    def __init__(self, inner: Assembler, constraints: Constraints, number: Numbering) -> None:
+        self.inner = inner
+        self.constraints = constraints
+        self.concurrent = inner.concurrent
+        self.bytes_for_each_lane = inner.bytes_for_each_lane + 48 * len(constraints.free)
+        self.layout = number(self._graph)
+
+    @cached_property
+    def sums(self) -> _Sums:
+        """How E' J E is summed, on a mesh that is whole on its rank."""
+        layout, (rows, columns, sources, weights) = self.layout, self._terms()
+        slots = layout.pattern.locate(layout.positions[rows], layout.positions[columns])
+        shape = layout.pattern.size + 1, self.inner.layout.pattern.size + 1
+        entries = csr_array((weights, (slots, sources)), shape)
+        copies = np.zeros(shape[0], np.intp)
+        copies[slots] = sources
+        summed = np.flatnonzero((np.diff(entries.indptr) != 1) | (entries.sum(axis=1) != 1))
+        return _Sums(copies, summed, entries[summed])
+
+    def assembly(self, arrays: LaneArrays) -> "ConstrainedAssembly":
         return ConstrainedAssembly(self, arrays)
 
-    def cycles(self, lanes: Lanes) -> tuple[float, float]:
-        """Estimate the processor cycles of a group's residual, and of its Jacobian."""
-        residual, jacobian = self.inner.cycles(lanes)
-        vectors = 15 * lanes.count * len(self.layout.dofs)
-        return residual + vectors, jacobian + vectors + 8 * self.layout.pattern.size
+    def compilations(
+        self, lanes: Lanes, parts: Sequence[Submatrix] | None
+    ) -> list[Callable[[], object]]:
+        return self.inner.compilations(lanes, parts)
 
-    def functional(self, form: ufl.Form) -> Callable[[Arrays], Gradients]:
-        """Return the derivatives of a functional in the whole state, which the arrays must hold."""
-        differentiate, theirs, ours = self.inner.functional(form), self.inner.layout, self.layout
+    def residual_cycles(self, lanes: Lanes) -> float:
+        return self.inner.residual_cycles(lanes) + self._map_cycles(lanes)
 
-        def permuted(arrays: Arrays) -> Gradients:
+    def jacobian_cycles(self, lanes: Lanes) -> float:
+        own = self._map_cycles(lanes) + _ENTRY_CYCLES * self.layout.pattern.size
+        return self.inner.jacobian_cycles(lanes) + own
+
+    def linearise_cycles(self, lanes: Lanes) -> float:
+        return self.inner.linearise_cycles(lanes) + self._map_cycles(lanes)
+
+    def product_cycles(self, lanes: Lanes, part: Submatrix) -> float:
+        return self.inner.product_cycles(lanes, part) + self._map_cycles(lanes)
+
+    def couplings(self) -> None:
+        """Return None, as a constraint may tie any fields."""
+        return None
+
+    def jacobian_inputs(self, part: Submatrix = WHOLE) -> set[str]:
+        return self.inner.jacobian_inputs(part)
+
+    def in_own_layout(
+        self, differentiate: Callable[[LaneArrays], Gradients]
+    ) -> Callable[[LaneArrays], Gradients]:
+        """Adapt the other back end's derivatives of a functional. The arrays hold a whole state."""
+        theirs, ours = self.inner.layout, self.layout
+
+        def permuted(arrays: LaneArrays) -> Gradients:
             inner = copy.copy(arrays)
             inner.u = arrays.lanes.double.zeros(len(arrays.u))
             inner.u[:] = arrays.u[ours.positions[theirs.dofs]]
@@ -70,36 +100,70 @@ class ConstrainedAssembler:
 
         return permuted
 
+    def _map_cycles(self, lanes: Lanes) -> float:
+        return _VECTOR_CYCLES * lanes.count * len(self.layout.dofs)
+
+    def _graph(self) -> csr_array:
+        (rows, columns, *_), size = self._terms(), len(self.constraints.free)
+        return csr_array((np.ones(len(rows), bool), (rows, columns)), (size, size))
+
+    def _terms(self) -> tuple[np.ndarray, ...]:
+        """Return the row, the column, the other back end's slot and the weight of each term."""
+        pattern, size = self.inner.layout.pattern, len(self.constraints.free)
+        E = self.constraints.matrix(np.arange(size), size)[self.inner.layout.dofs]
+        E.eliminate_zeros()
+        # Entry (i, j) goes to each pair of a master of i and a master of j.
+        left = E[pattern.rows].tocoo()
+        right = E[pattern.columns[left.row]].tocoo()
+        rows, sources, weights = (each[right.row] for each in (left.col, left.row, left.data))
+        return rows, right.col, sources, weights * right.data
+
 
 class ConstrainedAssembly:
     """The other back end on one group's arrays. `Assembly` describes the methods."""
 
-    def __init__(self, assembler: ConstrainedAssembler, arrays: Arrays) -> None:
-        self._assembler, self._constraints = assembler, assembler.constraints
+    def __init__(self, assembler: ConstrainedAssembler, arrays: LaneArrays) -> None:
+        self._assembler = assembler
+        self._constraints = assembler.constraints
         self._ours, self._theirs = assembler.layout, assembler.inner.layout
-        self._arrays, self._whole = arrays, Arrays(self._theirs, {}, arrays.lanes)
+        self._arrays = arrays
+        self._whole = LaneArrays(self._theirs, {}, arrays.lanes)
         self._whole.x = arrays.x
         self._inner = assembler.inner.assembly(self._whole)
-        self._weights = assembler.weights.astype(arrays.lanes.dtype)
 
     def residual(self) -> None:
         rows = self._constraints.residual(self._forces(self._prolong(self._arrays.u)))
         _take(rows, self._ours.dofs, self._arrays.result)
+        # These are whole sums already.
+        self._arrays.result[self._ours.owned :] = 0.0
 
     def jacobian(self, transposed: bool) -> None:
+        sources, slots, weights = self._assembler.sums
         self._set_state()
         self._inner.jacobian(transposed)
-        _take(self._whole.values, self._assembler.sources, self._arrays.values)
-        self._arrays.values[self._assembler.sums] = self._weights @ self._whole.values
+        _take(self._whole.values, sources, self._arrays.values)
+        self._arrays.values[slots] = weights.astype(self._arrays.lanes.dtype) @ self._whole.values
 
-    def product(self, transposed: bool) -> None:
-        self._set_state(transposed)
-        self._inner.product(transposed)
-        rows = _take(self._whole.result, self._theirs.positions)
-        _take(self._constraints.restrict(rows, transposed), self._ours.dofs, self._arrays.result)
+    def linearise(self) -> None:
+        self._set_state()
+        self._inner.linearise()
+
+    def product(self, direction: np.ndarray, result: np.ndarray, part: Submatrix) -> None:
+        whole = self._whole
+        self._set_state()
+        _take(self._prolong(direction, part.transposed), self._theirs.dofs, whole.direction)
+        self._inner.product(whole.direction, whole.result, part)
+        rows = _take(whole.result, self._theirs.positions)
+        _take(self._constraints.restrict(rows, part.transposed), self._ours.dofs, result)
+
+    def diagonal(self, result: np.ndarray) -> None:
+        """Leave out what the slaves add to their masters."""
+        self._inner.diagonal(self._whole.result)
+        _take(self._whole.result, self._theirs.positions[self._ours.dofs], result)
 
     def pull_back(self) -> Gradients:
-        self._set_state(transposed=True)
+        self._set_state()
+        _take(self._prolong(self._arrays.direction, True), self._theirs.dofs, self._whole.direction)
         in_u, in_x = self._inner.pull_back()
         return in_u[self._theirs.positions[self._ours.dofs]], in_x
 
@@ -108,23 +172,22 @@ class ConstrainedAssembly:
         return self._inner.admissible()
 
     def imbalance(self, z: np.ndarray) -> np.ndarray:
-        """Return each lane's `Constraints.imbalance` at a solution."""
-        return self._constraints.imbalance(self._prolong(z), self._forces)
+        """Return each lane's `Constraints.imbalance` at a solution in DOLFINx's order."""
+        return self._constraints.imbalance(self._constraints.prolong(z), self._summed_forces)
 
     def _prolong(self, z: np.ndarray, transposed: bool = False) -> np.ndarray:
         return self._constraints.prolong(_take(z, self._ours.positions), transposed)
 
-    def _set_state(self, transposed: bool | None = None) -> None:
-        """Hand on the state, and the direction too unless `transposed` is None."""
+    def _set_state(self) -> None:
         _take(self._prolong(self._arrays.u), self._theirs.dofs, self._whole.u)
-        if transposed is not None:
-            direction = self._prolong(self._arrays.direction, transposed)
-            _take(direction, self._theirs.dofs, self._whole.direction)
 
     def _forces(self, u: np.ndarray) -> np.ndarray:
         _take(u, self._theirs.dofs, self._whole.u)
         self._inner.residual()
         return _take(self._whole.result, self._theirs.positions)
+
+    def _summed_forces(self, u: np.ndarray) -> np.ndarray:
+        return self._constraints.ranks.add_copies(self._forces(u))
 
 
 def _take(array: np.ndarray, rows: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:

@@ -1,36 +1,29 @@
 """One group of lanes: its arrays, and the operations that Newton's method does on them."""
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+import ctypes
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from functools import cached_property
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from ifol_fenicsx._assembly.c.lanes import Lanes, bind, indices
-from ifol_fenicsx._assembly.protocol import Arrays, Assembler
-from ifol_fenicsx._solvers import convergence
-from ifol_fenicsx._solvers.ensemble.library import numeric
-from ifol_fenicsx._solvers.ensemble.linear.protocol import LinearSolver
-from ifol_fenicsx._solvers.reference.equations import Equations
+from ifol_fenicsx._assembly.protocol import Assembler, Gradients, LaneArrays, Submatrix
+from ifol_fenicsx._runtime.collective import largest
+from ifol_fenicsx._solvers.ensemble.halo import Halo
+from ifol_fenicsx._solvers.reference.equations import Equations, Sample
 
 
-class Method(NamedTuple):
-    """A linear solver, and the precision of the Jacobian and the corrections."""
-
-    solver: LinearSolver
-    dtype: np.dtype
-
-    def __str__(self) -> str:
-        return f"{self.solver} in {self.dtype}"
-
-
-class System(NamedTuple):
-    """Equations for Newton's method.
+class Residual(NamedTuple):
+    """The function whose root Newton's method seeks.
 
     Attributes:
         point: The array that holds the first guess, and each state to evaluate.
-        evaluate: Assembles their residual at that state, into the group's `arrays.result`.
-        linear: Whether their Jacobian is the same at every state.
-        transposed: Whether it is the transpose of the form's.
+        evaluate: Assembles it at that state, into the group's `arrays.result`.
+        linear: Whether its Jacobian is the same at every state.
+        transposed: Whether that is the transpose of the form's.
     """
 
     point: np.ndarray
@@ -39,50 +32,153 @@ class System(NamedTuple):
     transposed: bool = False
 
 
-class Group:
+class Accuracy(NamedTuple):
+    """How well to solve for a correction. A factorisation ignores it.
+
+    Attributes:
+        forcing: The relative error that is always good enough.
+        goals: The error in each field that is good enough for the whole solve, shape (fields,
+            lanes). With None, a lane gains nothing from the iterations that others need.
+        rough: The lanes for which a mere estimate will do, if it is under the goals.
+        convex: Whether an energy's minimum is sought, so that a way downhill will do.
+        final: The lanes that may be near their solutions, where the error's bound must hold.
+    """
+
+    forcing: np.ndarray | float
+    goals: np.ndarray | None = None
+    rough: np.ndarray | bool = False
+    convex: bool = False
+    final: np.ndarray | bool = True
+
+
+class Method(Protocol):
+    """A way to solve with the Jacobians of a group.
+
+    Attributes:
+        exact: Whether it factorises each of them.
+        lanes: The lanes of a full group.
+        least_lanes: Those of the group that is quickest for one sample.
+    """
+
+    exact: bool
+    lanes: int
+    least_lanes: int
+
+    @property
+    def symmetric(self) -> bool:
+        """Whether it takes them to be symmetric."""
+
+    @property
+    def concurrent(self) -> bool:
+        """Whether several threads may use it at once."""
+
+    def bytes(self, lanes: int) -> int:
+        """Return the memory of one group."""
+
+    def group(self, lanes: int) -> "Group":
+        """Return a new group."""
+
+
+class Group(ABC):
     """The memory in which some samples are solved together. One thread uses it at a time.
+
+    On a split mesh every method is collective, and all ranks get the same norms and verdicts.
 
     Attributes:
         arrays: What the back end reads and writes.
         assembly: The back end.
+        free: The number of this rank's free dofs, which come first.
         iterate: Newton's iterate.
+        exact: Whether a correction is exact to rounding.
+        finest: The least relative error that is worth asking of a correction otherwise.
         costs: The processor cycles, by estimate, of a step with the old Jacobian and of a new one.
-        sign: 1 if the solution minimises an energy, -1 if it maximises one, and otherwise 0.
-        cycles: Those of all assembly so far.
-        jacobian: What the matrix is: False for the Jacobian, True for its transpose, None if unset.
+        cycles: Those of all work so far.
+        jacobian: What is linearised: False for the Jacobian, True for its transpose, or None.
     """
 
+    exact: bool
+    finest: float
+    costs: tuple[float, float]
+
     def __init__(
-        self, equations: Equations, assembler: Assembler, method: Method, count: int
+        self, equations: Equations, assembler: Assembler, lanes: Lanes, library: ctypes.CDLL
     ) -> None:
-        self.lanes = lanes = Lanes(count, method.dtype)
+        self.lanes = lanes
         self.layout = layout = assembler.layout
-        self.exact, self._library = method.solver.exact, numeric(lanes)
-        self.free, self.fields = layout.pattern.order, equations.field_count
+        self.free = n = layout.free
+        self.fields = equations.field_count
         self.field = indices(equations.field[layout.dofs])
-        sizes = {n: int(np.prod(each.shape)) for n, each in equations.problem.inputs.items()}
-        self.arrays = arrays = Arrays(layout, sizes, lanes)
-        self.assembly, self._constraints = assembler.assembly(arrays), equations.problem.constraints
-        self.solver = method.solver.solver(lanes, arrays.values)
-        self.iterate, self._residual = (lanes.double.zeros(n) for n in (len(arrays.u), self.free))
-        self._rhs, self._step, self._spare = lanes.zeros(3, self.free)
-        self._scale, self._rhs_scale, self._diagonal, self._length, self._count = np.ones(
-            (5, count)
-        )
-        self._norms = np.zeros((self.fields, count))
-        self._matrix = layout.pattern.struct(arrays.values)
-        self._assembly_costs, costs = assembler.cycles(lanes), method.solver.cycles
-        step = self._assembly_costs[0] + costs[1] * (1 if self.exact else 4)
-        self.costs = step, self._assembly_costs[1] + costs[0] * self.exact
-        self.cycles, self.sign = 0.0, 0
+        sizes = {name: math.prod(each.shape) for name, each in equations.problem.inputs.items()}
+        self.arrays = arrays = LaneArrays(layout, sizes, lanes)
+        self.assembly = assembler.assembly(arrays)
+        self.iterate = lanes.double.zeros(len(arrays.u))
+        self.cycles = 0.0
         self.jacobian: bool | None = None
-        self._regular: np.ndarray | None = None
-        self._definite: np.ndarray | None = None
-        # Multigrid's test is dear, and a Dirichlet condition on every component makes it needless.
-        self._check_regular = self.exact or bool(equations.lift.floating.any())
-        self._problem_norms = equations.norms
-        self._components: np.ndarray | None = None
-        self._bind()
+        self._equations = equations
+        self._library = library
+        self._constraints = equations.problem.constraints
+        self._residual_cycles = float(largest(equations.comm, assembler.residual_cycles(lanes)))
+        self._halo = _halo(equations, layout.positions)
+        # The correction is `_step` times `_scale`, which keeps it within the range of float32.
+        self._step = lanes.zeros(n)
+        self._scale, self._length, self._sum = np.ones((3, lanes.count))
+        self._iterate_norms = self.bind_norms(self.iterate[: layout.owned])
+        self._step_norms = self.bind_norms(self._step)
+        self._slope = bind(library.slope, n, self._step, arrays.result, self._sum)
+        self._advance = [
+            bind(library.advance, n, self.iterate, self._step, self._length, point)
+            for point in (arrays.direction, arrays.u)
+        ]
+
+    @abstractmethod
+    def linearise(self, drift: float = np.inf, transposed: bool = False) -> None:
+        """Take the Jacobian at `arrays.u`, which has moved by a relative `drift` since the last."""
+
+    @abstractmethod
+    def correct(self, accuracy: Accuracy, wanted: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Solve J d = `arrays.result`. Return the norms of d's fields, and bounds on their errors.
+
+        Only the `wanted` lanes matter. One whose linear solver fails is NaN.
+        """
+
+    @abstractmethod
+    def merit(self) -> np.ndarray:
+        """Return the norms of an estimate of J^-1 r, for r in `arrays.result`.
+
+        An exact group gives the simplified Newton correction itself, and any other r / diag J.
+        """
+
+    def adopt_merit(self) -> None:
+        """Take the simplified Newton correction of the last `merit` as the correction."""
+        raise NotImplementedError
+
+    @abstractmethod
+    def model_holds(self, error: np.ndarray, wanted: np.ndarray) -> np.ndarray:
+        """Test the linear model at the iterate, whose residual is in `arrays.result`."""
+
+    @abstractmethod
+    def regular(self, wanted: np.ndarray) -> np.ndarray:
+        """Return those of some lanes whose Jacobian is far enough from singular."""
+
+    @abstractmethod
+    def definite(self) -> np.ndarray:
+        """Return 1 for each lane whose pivots are all positive, -1 if all negative, or else 0."""
+
+    @abstractmethod
+    def couplings(self, lane: int) -> np.ndarray:
+        """Return the `couplings` of `convergence.field_scales` for one lane."""
+
+    def forget(self) -> None:
+        """Note that the lanes now hold inputs with other Jacobians."""
+        self.jacobian = None
+
+    def load(self, u: np.ndarray, samples: Sequence[Sample]) -> None:
+        """Put one state into all lanes, and the samples into one lane after another."""
+        for name, array in self.arrays.x.items():
+            rows = [samples[lane % len(samples)][name] for lane in range(self.lanes.count)]
+            self.pack(np.array(rows), array, dofs=False)
+        self.arrays.u[...] = self.iterate[...] = self._constraints.reduce(u)[self.layout.dofs, None]
+        self.forget()
 
     def pack(self, rows: np.ndarray, lanes: np.ndarray, dofs: bool = True) -> None:
         """Fill an array in lanes from one row for each lane; with `dofs`, in the layout's order."""
@@ -91,158 +187,112 @@ class Group:
         bind(self._library.pack, len(lanes), self.layout.dofs if dofs else None, rows, lanes)()
 
     def unpack(self, lanes: np.ndarray, dofs: bool = True) -> np.ndarray:
-        """Return one row for each lane: the inverse of `pack`."""
-        rows, source = np.empty(lanes.shape[::-1]), self.layout.positions if dofs else None
+        """Return one row for each lane: the inverse of `pack`. With `dofs`, ghosts are updated."""
+        if dofs:
+            self._halo.update(lanes)
+        rows = np.empty(lanes.shape[::-1])
+        source = self.layout.positions if dofs else None
         bind(self._library.unpack, len(lanes), source, np.ascontiguousarray(lanes), rows)()
         return rows
 
-    def restrict(self, vector: np.ndarray, transposed: bool) -> np.ndarray:
-        """Return `Constraints.restrict` of a vector in lanes."""
+    def restrict(self, partial: np.ndarray, transposed: bool) -> np.ndarray:
+        """Return `Constraints.restrict` of partial sums in lanes."""
         if not self._constraints:
-            return vector
-        return self._constraints.restrict(vector[self.layout.positions], transposed)[
-            self.layout.dofs
-        ]
+            return partial
+        layout = self.layout
+        return self._constraints.restrict(partial[layout.positions], transposed)[layout.dofs]
+
+    def summed(self, partial: np.ndarray) -> np.ndarray:
+        """Return a vector whose owned entries are the sums over the ranks."""
+        vector = partial.copy() if self._equations.ranks.split else partial
+        self._halo.accumulate(vector)
+        return vector
 
     def residual(self) -> None:
         """Assemble the residual at `arrays.u`."""
+        self._halo.update(self.arrays.u)
         self.assembly.residual()
-        self.cycles += self._assembly_costs[0]
+        self._halo.accumulate(self.arrays.result)
+        self.cycles += self._residual_cycles
 
-    def linearise(self, drift: float = np.inf, transposed: bool = False) -> None:
-        """Assemble the Jacobian at `arrays.u`, which has moved by `drift`; prepare the solver."""
-        self.assembly.jacobian(transposed)
-        self._sum_diagonal()
-        self.solver.prepare(drift)
-        self.cycles += self._assembly_costs[1]
-        self.jacobian, self._regular, self._definite = transposed, None, None
+    def product(self, direction: np.ndarray, result: np.ndarray, part: Submatrix) -> None:
+        """Multiply a part of the Jacobian with a vector, in float64."""
+        self._halo.update(direction)
+        self.assembly.product(direction, result, part)
+        self._halo.accumulate(result)
+
+    def pull_back(self) -> Gradients:
+        """Differentiate this rank's part of iterate' F(u, x)."""
+        self.arrays.direction[...] = self.iterate
+        self._halo.update(self.arrays.direction)
+        return self.assembly.pull_back()
+
+    def admissible(self) -> np.ndarray:
+        """Return, for each lane, whether the logarithms in the user's form are defined at u."""
+        self._halo.update(self.arrays.u)
+        return self.total(~self.assembly.admissible()) == 0
+
+    def defined(self) -> np.ndarray:
+        """Return, for each lane, whether `arrays.result` is finite."""
+        return self.total(~np.isfinite(self.arrays.result[: self.free]).all(axis=0)) == 0
+
+    def total(self, values: np.ndarray) -> np.ndarray:
+        """Return the sum of an array over the ranks."""
+        return self._equations.ranks.add(values)
+
+    def bind_norms(self, vector: np.ndarray) -> Callable[[], np.ndarray]:
+        """Return the call that gives the norm of each field of a vector, shape (fields, lanes)."""
+        wide = vector.dtype == np.float64
+        function = self._library.wide_squares if wide else self._library.narrow_squares
+        squares = np.zeros((self.fields, self.lanes.count))
+        add_up = bind(function, len(vector), self.fields, self.field, vector, squares)
+
+        def norms() -> np.ndarray:
+            add_up()
+            return np.sqrt(self.total(squares))
+
+        return norms
 
     def sizes(self) -> np.ndarray:
-        """Return the norm of each field of the iterate, shape (fields, lanes)."""
-        self._iterate_norms()
-        return self._norms.copy()
+        """Return the norm of each field of the iterate."""
+        return self._iterate_norms()
 
     def variations(self) -> np.ndarray:
         """Return the norm of each field of the iterate, less each component's mean."""
-        norms, dofs = self._problem_norms, self.layout.dofs
-        count = len(norms.nodal)
-        if self._components is None:
-            # Slaves are zero here, whatever their values, so they get a label of their own.
-            ties = self._constraints.ties
-            labels = norms.component.copy()
-            labels[[] if ties is None else ties.slaves] = count
-            self._components = indices(labels[dofs])
-        moments = np.empty((count + 1, 2, self.lanes.count))
-        bind(self._library.moments, len(dofs), count + 1, self._components, self.iterate, moments)()
-        counts = np.bincount(self._components, minlength=count)[:count, None]
-        offsets = norms.nodal[:, None] * moments[:count, 0] ** 2 / np.maximum(counts, 1)
-        squares = np.zeros_like(self._norms)
-        np.add.at(squares, norms.field_of_component, moments[:count, 1] - offsets)
-        return np.sqrt(np.maximum(squares, 0.0))
-
-    def correct(self, goal: Any, forcing: Any, wanted: np.ndarray) -> tuple[np.ndarray, Any]:
-        """Solve J d = `arrays.result`, and return the fields' norms of d and a bound on its error.
-
-        Args:
-            goal: The error allowed if d is smaller than this. With None, `forcing` alone counts,
-                and a lane that has met it gains nothing from the iterations that others need.
-            forcing: The relative error allowed otherwise.
-            wanted: The lanes that matter.
-        """
-        self._scale_residual()
-        self._scale[:] = self._rhs_scale
-        bound = self._solve(None if goal is None else goal / self._scale, forcing, wanted)
-        self._step_norms()
-        return self._norms * self._scale, bound * self._scale
-
-    def merit(self) -> np.ndarray:
-        """Return the norms of an estimate of J^-1 r, for r in `arrays.result`.
-
-        A factorisation gives the simplified Newton correction itself, and multigrid r / diag J.
-        """
-        self._scale_residual()
-        if not self.exact:
-            return self._jacobi_norm()[None] * self._rhs_scale
-        self._solve_spare()
-        self._spare_norms()
-        return self._norms * self._rhs_scale
+        norms = self._equations.norms
+        labels, counts = self._components
+        moments = np.empty((len(counts) + 1, 2, self.lanes.count))
+        bind(self._library.moments, len(labels), len(moments), labels, self.iterate, moments)()
+        sums, squares = self.total(moments)[:-1].swapaxes(0, 1)
+        offsets = norms.nodal[:, None] * sums**2 / np.maximum(counts, 1)[:, None]
+        variations = np.zeros((self.fields, self.lanes.count))
+        np.add.at(variations, norms.field_of_component, squares - offsets)
+        return np.sqrt(np.maximum(variations, 0.0))
 
     def slope(self) -> np.ndarray:
         """Return the correction times `arrays.result`, in a unit that each correction sets."""
         self._slope()
-        return self._count.copy()
-
-    def adopt_merit(self) -> None:
-        """Take the simplified Newton correction of the last `merit` as the correction."""
-        self._step[...], self._scale[:] = self._spare, self._rhs_scale
+        return self.total(self._sum)
 
     def advance(self, length: np.ndarray, point: np.ndarray) -> None:
         """Write iterate - length d to `arrays.u` or to `arrays.direction`."""
         self._length[:] = np.where(length == 0, 0.0, length * self._scale)
         self._advance[point is self.arrays.u]()
 
-    def model_holds(self, error: np.ndarray) -> np.ndarray:
-        """Test the linear model at the iterate, whose residual is in `arrays.result`."""
-        self._residual[...] = self.arrays.result[: self.free]
-        self._spare[...] = self.iterate[: self.free]
-        scale = self._scale.copy()
-        self._scale *= convergence.stretch(error)
-        self.advance(np.full(self.lanes.count, convergence.REACH), self.arrays.u)
-        self.residual()
-        self._count_defects()
-        self._scale[:] = scale
-        return self._count == 0
+    @cached_property
+    def _components(self) -> tuple[np.ndarray, np.ndarray]:
+        """The component of each owned dof, and the number of dofs in each on all ranks."""
+        norms, ties = self._equations.norms, self._constraints.ties
+        labels, count = norms.component.copy(), len(norms.nodal)
+        if ties is not None:
+            # Slaves are zero here, whatever their values, so they count in no component.
+            labels[ties.slaves] = count
+        labels = indices(labels[self.layout.dofs[: self.layout.owned]])
+        return labels, self.total(np.bincount(labels, minlength=count)[:count])
 
-    def regular(self, wanted: np.ndarray) -> np.ndarray:
-        """Return whether each Jacobian's condition number is within reach of the precision.
 
-        The number is Skeel's, from the power method on J^-1 |J|, so no field's unit changes it.
-        """
-        if self._regular is None and self._check_regular:
-            self._spare[...], self._norms[...] = 1.0, np.sqrt(self.free)
-            for _ in range(min(self.fields, 2)):
-                before = self._norms.copy()
-                self._absolute_product()
-                self._solve_spare(0.0, 0.1, True)
-                self._spare_norms()
-            growth = convergence.relative_error(self._norms, before)
-            self._regular = growth * np.finfo(self.lanes.dtype).eps < convergence.SINGULAR
-        return wanted if self._regular is None else self._regular & wanted
-
-    def definite(self) -> np.ndarray:
-        """Return 1 for each lane whose pivots are all positive, -1 if all negative, or else 0."""
-        if self._definite is None:
-            pivots = np.ascontiguousarray(self.solver.pivots.T)
-            self._definite = (pivots.min(axis=1) > 0).astype(int) - (pivots.max(axis=1) < 0)
-        return self._definite
-
-    def couplings(self, lane: int) -> np.ndarray:
-        """Return the `couplings` of `convergence.field_scales` for one lane."""
-        matrix = abs(self.layout.pattern.matrix(self.arrays.values[:, lane]))
-        masks = self.field[: self.free, None] == np.arange(self.fields)
-        images = matrix @ (masks / np.sqrt(np.bincount(self.field, minlength=self.fields)))
-        return np.sqrt(masks.T @ images**2)
-
-    def _bind(self) -> None:
-        c, arrays, n, matrix = self._library, self.arrays, self.free, self._matrix
-        fields = self.fields, self.field
-        self._iterate_norms = bind(c.wide_norms, len(arrays.u), *fields, self.iterate, self._norms)
-        self._step_norms = bind(c.narrow_norms, n, *fields, self._step, self._norms)
-        self._spare_norms = bind(c.narrow_norms, n, *fields, self._spare, self._norms)
-        self._slope = bind(c.slope, n, self._step, arrays.result, self._count)
-        self._sum_diagonal = bind(c.diagonal_sum, matrix, self._diagonal)
-        scaling = self._diagonal, self._rhs, self._rhs_scale
-        self._scale_residual = bind(c.scale_residual, n, arrays.result, *scaling)
-        self._solve = self.solver.bind(self._rhs, self._step)
-        self._solve_spare = self.solver.bind(self._rhs, self._spare)
-        if not self.exact:
-            self._jacobi_norm = self.solver.bind_norm(self._rhs)  # type: ignore[attr-defined]
-        self._advance = [
-            bind(c.advance, n, self.iterate, self._step, self._length, point)
-            for point in (arrays.direction, arrays.u)
-        ]
-        noise = np.random.default_rng(0).random(n).astype(self.lanes.dtype)
-        self._absolute_product = bind(c.absolute_product, matrix, self._spare, noise, self._rhs)
-        rule = np.array([convergence.REACH, convergence.SLACK, convergence.ROUNDING])
-        model = matrix, self._step, self._scale, self._spare, self._residual, arrays.result
-        self._count_defects = bind(c.count_defects, *model, rule, self._count)
+def _halo(equations: Equations, positions: np.ndarray) -> Halo:
+    dofmap = equations.problem.unknown.function_space.dofmap
+    width = dofmap.index_map_bs
+    ghosts = (width * dofmap.index_map.ghosts[:, None] + np.arange(width)).ravel()
+    return Halo(equations.comm, positions[: equations.owned], ghosts)

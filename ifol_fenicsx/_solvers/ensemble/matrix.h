@@ -4,6 +4,12 @@
 
 #include "lanes.h"
 
+/* One entry of a vector in float64, and one in the lanes' own precision. */
+typedef double wide[LANES];
+typedef real narrow[LANES];
+
+#define EACH_LANE for (int lane = 0; lane < LANES; lane++)
+
 /* The diagonal comes first in `value`, then all entries below it by rows, then all above it. A
  * Gauss-Seidel sweep can then stream through one triangle without loading the other.
  */
@@ -28,12 +34,12 @@ INLINE vec row_product(const Matrix *A, const int *starts, long i, const vec *x)
  * runs keep their digits in float32.
  */
 INLINE vec dot(long n, const vec *a, const vec *b, const vec *weight) {
-    enum { RUN = 512, CHAINS = 4 };
+    enum { TERMS = 512, CHAINS = 4 };
     vec total = ZERO;
     long i = 0;
     while (i + CHAINS <= n) {
         vec sum[CHAINS] = {ZERO};
-        for (long end = i + RUN < n ? i + RUN : n; i + CHAINS <= end; i += CHAINS)
+        for (long end = i + TERMS < n ? i + TERMS : n; i + CHAINS <= end; i += CHAINS)
 #pragma GCC unroll 4
             for (int c = 0; c < CHAINS; c++)
                 sum[c] += (weight ? weight[i + c] * a[i + c] : a[i + c]) * b[i + c];

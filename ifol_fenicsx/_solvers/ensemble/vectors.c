@@ -5,11 +5,6 @@
  */
 #include "matrix.h"
 
-typedef double wide[LANES];
-typedef real narrow[LANES];
-
-#define EACH_LANE for (int lane = 0; lane < LANES; lane++)
-
 /* Turn one row for each sample into lanes. Entry i comes from column source[i], or else i. */
 void pack(long n, const int *source, const double *restrict rows, wide *restrict lanes) {
     for (long i = 0; i < n; i++) {
@@ -33,20 +28,20 @@ void advance(long n, const wide *restrict u, const narrow *restrict step,
         EACH_LANE to[i][lane] = u[i][lane] - (length[lane] != 0 ? length[lane] * step[i][lane] : 0);
 }
 
-/* The Euclidean norm of each field of a vector. */
-#define FIELD_NORMS(name, type)                                                          \
+/* The sum of the squares in each field of a vector. */
+#define FIELD_SQUARES(name, type)                                                        \
     void name(long n, long fields, const int *field, const type *restrict values,        \
-              wide *restrict norms) {                                                    \
+              wide *restrict squares) {                                                  \
         for (long f = 0; f < fields; f++) {                                              \
             wide sum = {0};                                                              \
             for (long i = 0; i < n; i++)                                                 \
                 if (fields == 1 || field[i] == f)                                        \
                     EACH_LANE sum[lane] += (double)values[i][lane] * values[i][lane];    \
-            EACH_LANE norms[f][lane] = sqrt(sum[lane]);                                  \
+            EACH_LANE squares[f][lane] = sum[lane];                                      \
         }                                                                                \
     }
-FIELD_NORMS(wide_norms, wide)
-FIELD_NORMS(narrow_norms, narrow)
+FIELD_SQUARES(wide_squares, wide)
+FIELD_SQUARES(narrow_squares, narrow)
 
 /* The sum of a vector's entries, and of their squares, for each of some labels. */
 void moments(long n, long labels, const int *label, const wide *restrict values, wide *restrict sums) {

@@ -11,7 +11,6 @@ from petsc4py import PETSc
 
 from ifol_fenicsx._forms.weak_form import compile_form
 from ifol_fenicsx._problem.discrete import DiscreteProblem
-from ifol_fenicsx._problem.inputs import Batch
 from ifol_fenicsx._solvers.reference.derivatives import Derivatives
 from ifol_fenicsx._solvers.reference.lift import Lift
 from ifol_fenicsx._solvers.reference.objects import empty_matrix, lasting
@@ -67,7 +66,7 @@ class Equations:
     def plain_start(self, x: Sample) -> np.ndarray:
         """Return the previous state, or the lift."""
         state = self.problem.state
-        return self.lift.move(x[state], x) if state else self.lift.start(x, self.problem.guess)
+        return self.with_boundary(x[state], x) if state else self.lift.start(x, self.problem.guess)
 
     @cached_property
     def departure(self) -> np.ndarray | None:
@@ -87,30 +86,29 @@ class Equations:
         lift = np.where(self.lift.floating & self.free, self.problem.guess, self.lift.fixed)
         return lift if self.departure is None else lift + self.departure
 
-    def with_boundary(self, guess: np.ndarray, x: Sample) -> np.ndarray:
-        """Give a first guess its Dirichlet values: smoothly, unless it nearly has them."""
-        values, guess = self.problem.boundary.on_host(x), self.ghosted(guess)
-        gap, size = (
-            self.norms(np.where(self.free, 0.0, each)) for each in (guess - values, values)
-        )
-        near = (gap <= DIRICHLET_RTOL * size).all() or not self.finite(guess)
-        return np.where(self.free, guess, values) if near else self.lift.move(guess, x)
+    def with_boundary(self, guess: np.ndarray, *samples: Sample) -> np.ndarray:
+        """Give first guesses their Dirichlet values: smoothly, unless they nearly have them.
 
-    def with_boundaries(self, guess: np.ndarray, batch: Batch) -> np.ndarray:
-        """Do as `with_boundary` for all samples at once, on a mesh that is whole on its rank."""
-        boundary, dirichlet = self.problem.boundary, ~self.free
-        if batch.size == 0 or not dirichlet.any():
-            return guess
-        samples = batch.samples() if batch.batched & set(boundary.varying) else [batch.sample(0)]
-        values = np.array([boundary.on_host(x)[dirichlet] for x in samples])
-        gaps = values - np.atleast_2d(guess)[:, dirichlet]
-        far = np.abs(gaps).max(axis=1) > DIRICHLET_RTOL * np.abs(guess).max(axis=-1)
-        if not far.any():
-            return guess
-        changes = np.zeros((len(gaps), len(dirichlet)))
-        changes[np.ix_(far, dirichlet)] = gaps[far]
-        moved = guess + self.lift.extend(changes.T).T
-        return moved if len(moved) > 1 else moved.reshape(guess.shape)
+        Args:
+            guess: One for each sample, or one for all, shape ([samples,] dofs).
+            samples: The inputs. One may stand for all.
+        """
+        held = np.flatnonzero(~self.free)
+        values = np.array([self.problem.boundary.on_host(x)[held] for x in samples])
+        rows = np.array([self.ghosted(each) for each in np.atleast_2d(guess)])
+        gaps = values - rows[:, held]
+        rows = np.repeat(rows, len(gaps), axis=0) if len(rows) < len(gaps) else rows
+        in_field = (self.field[held, None] == np.arange(self.field_count)) & (held < self.owned)[
+            :, None
+        ]
+        gap, size = (self.ranks.add(each**2 @ in_field) for each in (gaps, values))
+        finite = self.ranks.add(~np.isfinite(rows).all(axis=1)) == 0
+        if (far := finite & (gap > DIRICHLET_RTOL**2 * size).any(axis=1)).any():
+            changes = np.zeros((len(self.free), far.sum()))
+            changes[held] = gaps[far].T
+            rows[far] += self.lift.extend(changes).T
+        rows[:, held] = values
+        return rows[0] if guess.ndim == len(samples) == 1 else rows
 
     def residual(self, u: np.ndarray, x: Sample) -> np.ndarray:
         """Assemble the residual, with Dirichlet rows zero."""

@@ -91,11 +91,6 @@ class Lift:
         smooth = self.extend(values[:, None])[:, 0] if boundary.varying else self.fixed
         return np.where(self.floating & boundary.free, guess, smooth)
 
-    def move(self, u: np.ndarray, x: Mapping[str, np.ndarray]) -> np.ndarray:
-        """Bring a field to one sample's Dirichlet values by a harmonic change."""
-        values, free = self._boundary.on_host(x), self._boundary.free
-        return np.where(free, u + self.extend((values - u)[:, None])[:, 0], values)
-
 
 def _laplace(group: _Group, values: np.ndarray, source: float) -> np.ndarray:
     """Solve -lap w = source for each column of nodal Dirichlet values."""

@@ -123,7 +123,7 @@ def _continuation(
     if not equations.finite(initial):
         return None
     u, t, length = origin, 0.0, 0.25
-    slope = equations.lift.move(origin, newton.x) - origin
+    slope = equations.with_boundary(origin, newton.x) - origin
     for _ in range(60):
         end = min(1.0, t + length)
         guess = np.where(equations.free, u + (end - t) * slope, origin + end * (start - origin))

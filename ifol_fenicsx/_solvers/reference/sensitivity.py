@@ -7,13 +7,14 @@ from typing import Any
 
 import numpy as np
 import ufl
-from dolfinx import fem, la
+from dolfinx import fem
 from petsc4py import PETSc
 
 from ifol_fenicsx._forms.weak_form import compile_form
 from ifol_fenicsx._problem.checks import check_functional
 from ifol_fenicsx._problem.discrete import DiscreteProblem
-from ifol_fenicsx._problem.inputs import Batch
+from ifol_fenicsx._problem.inputs import Batch, Input
+from ifol_fenicsx._runtime.ranks import Ranks
 from ifol_fenicsx._solvers.reference import options
 from ifol_fenicsx._solvers.reference.derivatives import Derivatives
 from ifol_fenicsx._solvers.reference.equations import Equations, Sample
@@ -68,16 +69,17 @@ def gradient(
         if name in problem.boundary.varying:
             dofs, entries = problem.boundary.varying[name]
             np.add.at(partial, entries, reactions[dofs])
-        if isinstance(each.target, fem.Constant):
-            result[name] = equations.ranks.add(partial).reshape(each.shape)
-        else:
-            dofmap = each.target.function_space.dofmap
-            vector = la.vector(dofmap.index_map, dofmap.index_map_bs)
-            vector.array[:] = partial
-            vector.scatter_reverse(la.InsertMode.add)
-            vector.scatter_forward()
-            result[name] = vector.array.copy()
+        result[name] = summed(problem, each, partial).reshape(each.shape)
     return result
+
+
+def summed(problem: DiscreteProblem, each: Input, partial: np.ndarray) -> np.ndarray:
+    """Sum the ranks' parts of the flat gradient in an input. Collective."""
+    if not problem.ranks.split:
+        return partial
+    if isinstance(each.target, fem.Constant):
+        return problem.ranks.add(partial)
+    return problem.cached(each, lambda: Ranks(each.target.function_space)).add_copies(partial)
 
 
 def as_given(problem: DiscreteProblem, J: Any, batch: Batch, gradients: list[Gradient]) -> Any:

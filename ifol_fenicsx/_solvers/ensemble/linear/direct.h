@@ -7,6 +7,9 @@
 /* The most columns in a supernode. A square of that size fits the first-level cache. */
 enum { WIDEST = 18 };
 
+/* The sums that stay in registers. */
+enum { TILE_ROWS = 4, TILE_COLUMNS = 3 };
+
 /* An entry of the matrix: its slot, its transpose's slot, and its place in its panel. */
 typedef struct {
     int slot[2], place;

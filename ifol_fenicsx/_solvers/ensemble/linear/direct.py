@@ -1,14 +1,13 @@
 """The sparse direct solver in lanes: LDL' or LU, with a fixed order of the pivots."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from ifol_fenicsx._assembly.c.lanes import Lanes, Struct, bind
-from ifol_fenicsx._solvers.ensemble.library import numeric
+from ifol_fenicsx._solvers.ensemble.library import stored
 from ifol_fenicsx._solvers.ensemble.linear.ordering import Elimination
+from ifol_fenicsx._solvers.ensemble.linear.protocol import Solve
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,31 +49,29 @@ class DirectSolver:
     Attributes:
         factor: The `Factor` of direct.h.
         pivots: The diagonal D, whose signs are those of a symmetric matrix's eigenvalues.
-        cycles: The estimated processor cycles of all calls so far.
     """
 
     def __init__(self, method: Direct, lanes: Lanes, values: np.ndarray) -> None:
-        elimination, self._library = method.elimination, numeric(lanes)
+        elimination, self._library = method.elimination, stored(lanes)
         lower, n = lanes.zeros(elimination.stored), elimination.pattern.order
         upper = lower if method.symmetric else lanes.zeros(elimination.stored)
         self.pivots, inverse, work = lanes.zeros(3, n)
         own = lower, upper, self.pivots, inverse, work, np.zeros(n, np.intc)
         self.factor = Struct(*elimination.structure, values, *own)
         self._factorise = bind(self._library.factorise, self.factor)
-        self._costs, self.cycles = method.cycles, 0.0
+        self._costs = method.cycles
 
-    def prepare(self, drift: float) -> None:
+    def prepare(self, drift: float) -> float:
         """Factorise the matrix."""
         self._factorise()
-        self.cycles += self._costs[0]
+        return self._costs[0]
 
-    def bind(self, rhs: np.ndarray, solution: np.ndarray) -> Callable[..., Any]:
-        """Return the call that solves for these arrays. It returns 0, a bound on its error."""
+    def bind(self, rhs: np.ndarray, solution: np.ndarray) -> Solve:
+        """Return the call that solves for these arrays."""
         substitute = bind(self._library.substitute, self.factor, rhs, solution)
 
-        def solve(*_: Any) -> float:
+        def solve(*_: object) -> tuple[float, float]:
             substitute()
-            self.cycles += self._costs[1]
-            return 0.0
+            return 0.0, self._costs[1]
 
         return solve

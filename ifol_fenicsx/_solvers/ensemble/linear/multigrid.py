@@ -12,10 +12,11 @@ import numpy as np
 import scipy.sparse
 
 from ifol_fenicsx._assembly.c.lanes import Lanes, Struct, bind, indices
-from ifol_fenicsx._assembly.layout import Pattern
-from ifol_fenicsx._solvers.ensemble.library import numeric
+from ifol_fenicsx._assembly.layout import Sparsity
+from ifol_fenicsx._solvers.ensemble.library import stored
 from ifol_fenicsx._solvers.ensemble.linear.direct import Direct
-from ifol_fenicsx._solvers.ensemble.linear.ordering import eliminations
+from ifol_fenicsx._solvers.ensemble.linear.ordering import eliminate
+from ifol_fenicsx._solvers.ensemble.linear.protocol import ByLane, Solve
 
 _COARSEST = 600
 _RESTART, _ITERATIONS = 8, 60
@@ -24,7 +25,7 @@ _DRIFT = 0.25
 
 
 class _Level(NamedTuple):
-    pattern: Pattern
+    pattern: Sparsity
     prolongator: Any
     product: Any
 
@@ -46,19 +47,22 @@ class Multigrid:
     exact = False
 
     def __init__(
-        self, pattern: Pattern, matrix: Any, nodes: np.ndarray, modes: np.ndarray, symmetric: bool
+        self, pattern: Sparsity, matrix: Any, nodes: np.ndarray, modes: np.ndarray, symmetric: bool
     ) -> None:
         self.diagonal, self.amplification = matrix.diagonal(), 1.0
+        self.symmetric = symmetric
         self.levels: list[_Level] = []
         for prolongator in _prolongators(matrix, nodes, modes):
             shape, ones = pattern.slots.copy(), prolongator.astype(bool)
             shape.data = np.ones(shape.nnz, bool)
             product = scipy.sparse.csr_array(shape @ ones)
             self.levels.append(_Level(pattern, prolongator, product))
-            pattern = Pattern(ones.T @ product)
-        if not self.levels or pattern.order > 10 * _COARSEST:
+            pattern = Sparsity(ones.T @ product)
+        small = self.levels and pattern.order <= 10 * _COARSEST
+        elimination = eliminate(pattern, pattern.order**2) if small else None
+        if elimination is None:
             raise ValueError("The matrix cannot be coarsened.")
-        self.coarsest = Direct(next(eliminations(pattern, pattern.order**2)), symmetric)
+        self.coarsest = Direct(elimination, symmetric)
         self._rows: dict[np.dtype, list[list[Struct]]] = {}
 
     def __str__(self) -> str:
@@ -113,7 +117,7 @@ class Multigrid:
         known = np.random.default_rng(0).uniform(-1, 2, pattern.order)
         rhs[:] = (matrix @ known)[:, None]
         bound = solver.bind(rhs, found)(0.0, 1e-4, True)[0]
-        ratio = np.linalg.norm(found[:, 0] - known) / bound
+        ratio = np.linalg.norm(found[:, 0] - known) / np.ravel(bound)[0]
         self.amplification = max(1.0, 4 * float(ratio)) if np.isfinite(ratio) else 1.0
 
 
@@ -122,11 +126,10 @@ class MultigridSolver:
 
     Attributes:
         pivots: Those of the coarsest matrix.
-        cycles: The estimated processor cycles of all calls so far.
     """
 
     def __init__(self, method: Multigrid, lanes: Lanes, values: np.ndarray) -> None:
-        self._method, self._library = method, numeric(lanes)
+        self._method, self._library = method, stored(lanes)
         patterns = [each.pattern for each in method.levels] + [method.coarsest.elimination.pattern]
         matrices = [values, *(lanes.zeros(pattern.size) for pattern in patterns[1:])]
         coarsest = method.coarsest.solver(lanes, matrices[-1])
@@ -145,38 +148,40 @@ class MultigridSolver:
         self._coarsen = bind(self._library.coarsen, level)
         typical = method.diagonal.astype(lanes.dtype)
         self._find_contrast = bind(self._library.find_contrast, level, typical, self._contrast)
-        self._costs, self.cycles, self._drift = method.cycles, 0.0, 0.0
+        self._costs = method.cycles
+        self._drift = 0.0
 
-    def prepare(self, drift: float) -> None:
+    def prepare(self, drift: float) -> float:
         """Take in a new matrix, for a state that has moved by a relative `drift` since the last."""
         self._invert()
         self._find_contrast()
         self._drift += drift
-        if not self._drift < _DRIFT:
-            self._coarsen()
-            self._drift, self.cycles = 0.0, self.cycles + self._costs[0]
+        if self._drift < _DRIFT:
+            return 0.0
+        self._coarsen()
+        self._drift = 0.0
+        return self._costs[0]
 
-    def bind(self, rhs: np.ndarray, solution: np.ndarray) -> Callable[..., Any]:
-        """Return the call that solves for these arrays, and returns a bound on each lane's error.
-
-        It takes the `goal` and the `forcing` of multigrid.c, and the lanes that matter.
-        """
+    def bind(self, rhs: np.ndarray, solution: np.ndarray) -> Solve:
+        """Return the call that solves for these arrays."""
         rule, room = self._rule, (self._basis, _RESTART, _ITERATIONS)
         gcr = bind(self._library.gcr, self._level, rhs, solution, *room, rule)
 
-        def solve(goal: Any, forcing: Any, wanted: Any) -> np.ndarray:
-            rule[4], goal = goal is None, 0.0 if goal is None else goal
-            rule[0], rule[1] = np.where(wanted, goal, np.inf), forcing
+        def solve(
+            goal: ByLane | None, forcing: ByLane, wanted: np.ndarray | bool
+        ) -> tuple[np.ndarray, float]:
+            rule[0] = np.where(wanted, 0.0 if goal is None else goal, np.inf)
+            rule[1] = forcing
+            rule[4] = goal is None
             rule[3] = self._method.amplification * self._contrast
             rule[2] = 0.5 * rule[0] / np.sqrt(rule[3])
             iterations = gcr()
-            self.cycles += iterations * self._costs[1]
             if iterations == _ITERATIONS:
                 # The lanes that have stalled have no solution to show.
                 size = np.linalg.norm(solution, axis=0)
                 final, rough = rule[3] * rule[5] > rule[0], rule[5] > rule[1] * size
                 solution[:, np.where(size < rule[0], final, rough)] = np.nan
-            return rule[3] * rule[5]
+            return rule[3] * rule[5], iterations * self._costs[1]
 
         return solve
 

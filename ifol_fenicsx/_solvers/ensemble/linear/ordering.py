@@ -6,9 +6,10 @@ from typing import Any
 
 import numpy as np
 from petsc4py import PETSc
+from scipy.sparse import csr_array
 
 from ifol_fenicsx._assembly.c.lanes import Struct, bind, indices
-from ifol_fenicsx._assembly.layout import Pattern, dense_rows
+from ifol_fenicsx._assembly.layout import Sparsity, dense_rows
 from ifol_fenicsx._runtime.threads import host_lock
 from ifol_fenicsx._solvers.ensemble.library import symbolic
 from ifol_fenicsx._solvers.ensemble.linear.pivots import delay_pivots, pivot_sizes
@@ -27,7 +28,7 @@ class Elimination:
         multiplications: Those of a symmetric factorisation; another takes twice as many.
     """
 
-    def __init__(self, pattern: Pattern, order: np.ndarray, limit: int) -> None:
+    def __init__(self, pattern: Sparsity, order: np.ndarray, limit: int) -> None:
         self.pattern, library, n = pattern, symbolic(), pattern.order
         self._parent, self._counts, number, work = np.empty((4, n), np.intc)
         bind(library.elimination_tree, self._graph(order), self._parent, work)()
@@ -85,10 +86,10 @@ class Elimination:
         return Struct(self.pattern.order, *map(indices, arrays))
 
 
-def eliminations(
-    pattern: Pattern, limit: int, matrix: Any = None, field: Any = None
-) -> Iterator[Elimination]:
-    """Yield the quickest stable pivot order, if it leaves at most `limit` entries in a factor.
+def eliminate(
+    pattern: Sparsity, limit: int, matrix: csr_array | None = None, field: np.ndarray | None = None
+) -> Elimination | None:
+    """Return the quickest stable pivot order, if it leaves at most `limit` entries in a factor.
 
     Args:
         pattern: The pattern to factorise.
@@ -100,17 +101,20 @@ def eliminations(
     found = [Elimination(pattern, order, limit) for order in _fill_reducing(pattern)]
     best = min((e for e in found if e.fits), key=lambda e: e.multiplications, default=None)
     if best is None:
-        return
-    if matrix is not None and (sizes := pivot_sizes(matrix, field)) is not None:
+        return None
+    if (
+        matrix is not None
+        and field is not None
+        and (sizes := pivot_sizes(matrix, field)) is not None
+    ):
         _, order, first, row_start, rows, *_ = best.structure
         fronts = np.split(rows, row_start[1:-1])
         stable = delay_pivots(matrix[order][:, order], sizes[order], first, fronts)
         best = Elimination(pattern, order[stable], limit)
-    if best.fits:
-        yield best
+    return best if best.fits else None
 
 
-def _fill_reducing(pattern: Pattern) -> Iterator[np.ndarray]:
+def _fill_reducing(pattern: Sparsity) -> Iterator[np.ndarray]:
     """Yield PETSc's nested dissection, and for a small pattern its minimum degree.
 
     Dense rows are left out of both, and come last.

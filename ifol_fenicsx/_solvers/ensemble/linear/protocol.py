@@ -1,11 +1,16 @@
 """What a linear solver offers the engine."""
 
 from collections.abc import Callable
-from typing import Any, Protocol
+from typing import Protocol
 
 import numpy as np
 
 from ifol_fenicsx._assembly.c.lanes import Lanes
+
+type ByLane = np.ndarray | float
+type Solve = Callable[[ByLane | None, ByLane, np.ndarray | bool], tuple[ByLane, float]]
+"""Takes the `goal` and the `forcing` of multigrid.c, and the lanes that matter. Returns a bound on
+each lane's error, and the processor cycles that it took, by estimate."""
 
 
 class GroupSolver(Protocol):
@@ -13,20 +18,19 @@ class GroupSolver(Protocol):
 
     Attributes:
         pivots: Numbers for each lane that are all positive if its matrix is positive definite.
-        cycles: The estimated processor cycles of all calls so far.
     """
 
     pivots: np.ndarray
-    cycles: float
 
-    def prepare(self, drift: float) -> None:
-        """Take in new values, for a state that has moved by a relative `drift` since the last."""
+    def prepare(self, drift: float) -> float:
+        """Take in new values, for a state that has moved by a relative `drift` since the last.
 
-    def bind(self, rhs: np.ndarray, solution: np.ndarray) -> Callable[..., Any]:
-        """Return the call that solves for these arrays, and returns a bound on each lane's error.
-
-        It takes the arguments of `Group.correct`.
+        Returns:
+            The processor cycles that it took, by estimate.
         """
+
+    def bind(self, rhs: np.ndarray, solution: np.ndarray) -> Solve:
+        """Return the call that solves for these arrays."""
 
 
 class LinearSolver(Protocol):
@@ -35,6 +39,10 @@ class LinearSolver(Protocol):
     @property
     def exact(self) -> bool:
         """Whether it solves to rounding. If not, its `GroupSolver` also has `bind_norm`."""
+
+    @property
+    def symmetric(self) -> bool:
+        """Whether it takes every matrix to be symmetric."""
 
     @property
     def vectors(self) -> int:

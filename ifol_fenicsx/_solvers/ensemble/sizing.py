@@ -1,0 +1,56 @@
+"""What a problem's size and the memory at hand allow, as far as is known before any set-up."""
+
+from typing import NamedTuple
+
+from ifol_fenicsx._problem.discrete import DiscreteProblem
+from ifol_fenicsx._runtime.host_memory import free_bytes_each
+
+# The bytes that one group with its own matrices may take, and that all groups may.
+_GROUP_BYTES, _ALL_BYTES = 2 * 2**30, 4 * 2**30
+# By the entries of the cells' matrices: past the first, one preconditioner serves all samples. For
+# linear elements of one component, whose matrices are cheap to assemble, it does past the second.
+_SHARED_ENTRIES, _SCALAR_ENTRIES = 1.5e6, 4e7
+# The bytes for each of those entries that the set-up of stored matrices takes.
+_SET_UP_BYTES = 60
+# Past this many dofs, set-up saves on all that it can.
+_LARGE = 100_000
+# Seconds of set-up on a core of about 3 GHz: for compiling, and for each of those entries.
+_COMPILING, _ENTRY_SECONDS = 6.0, 2e-7
+
+
+class Sizing(NamedTuple):
+    """The choices that follow from a problem's size.
+
+    Attributes:
+        shared_first: Whether one preconditioner for all samples is the first choice.
+        stored_fits: Whether a matrix in each lane is possible.
+        large: Whether methods are tried on one sample only.
+        group_bytes: The memory that one group with its own matrices may take.
+        all_bytes: The memory that all groups may take.
+        seconds: About how long set-up takes, with nothing compiled before.
+    """
+
+    shared_first: bool
+    stored_fits: bool
+    large: bool
+    group_bytes: int
+    all_bytes: int
+    seconds: float
+
+    @classmethod
+    def of(cls, problem: DiscreteProblem) -> "Sizing":
+        """Return a problem's sizing on this machine, as it is now. Collective."""
+        V, memory = problem.unknown.function_space, free_bytes_each(problem.comm)
+        topology, width = V.mesh.topology, V.element.space_dimension
+        entries = topology.index_map(topology.dim).size_global * width**2
+        dofs = V.dofmap.index_map.size_global * V.dofmap.index_map_bs
+        fits = not problem.ranks.split and entries <= min(
+            _SCALAR_ENTRIES, memory / 2 / _SET_UP_BYTES
+        )
+        scalar_and_linear = width <= V.mesh.ufl_cell().num_vertices
+        shared = not fits or (
+            entries > _SHARED_ENTRIES and problem.weak.linear and not scalar_and_linear
+        )
+        seconds = _COMPILING + _ENTRY_SECONDS * entries / problem.comm.size
+        group_bytes, all_bytes = min(_GROUP_BYTES, memory // 3), min(_ALL_BYTES, memory // 2)
+        return cls(shared, fits, dofs > _LARGE, group_bytes, all_bytes, seconds)
