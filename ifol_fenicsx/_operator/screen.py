@@ -45,23 +45,24 @@ class Screen:
         self.counts = np.zeros(len(routes), int)
         batch = sampler.draw(0, range(size))
         first = y = self._answer(0, batch)
-        self._margins = [{n: np.zeros(a.shape[1:]) for n, a in y.items()} for _ in routes[1:]]
+        self._errors = [{n: np.zeros(a.shape[1:]) for n, a in y.items()} for _ in routes[1:]]
         slight = {name: 1e-4 * np.abs(np.nan_to_num(a)).max(axis=0) for name, a in y.items()}
         self.pays = sampler.team.bcast(self._decided(y, slight).mean() >= _DECIDED)
-        if not self.pays:
-            return
         for number in range(len(routes) - 1):
             rows = sampler.team.bcast(_telling(y, _PILOTS[min(number, 1)]))
+            if not self.pays or len(rows) < _PILOTS[1] / 2:
+                self.pays = False
+                return
             batch = batch.part(rows)
             y = self._refined(number, {name: a[rows] for name, a in y.items()}, batch)
-        self.pays = sampler.team.bcast(self._decided(first, self._margins[0]).mean() >= _DECIDED)
+        self.pays = sampler.team.bcast(self._decided(first, self._margins(0)).mean() >= _DECIDED)
 
     def __call__(self, batch: Batch) -> np.ndarray:
         """Return J, shape (samples, entries)."""
         y = self._answer(0, batch)
         values, open_rows = self._objective.rows(y), np.arange(batch.size or 1)
-        for number, margins in enumerate(self._margins):
-            rows = self._comm.bcast(np.flatnonzero(~self._decided(y, margins)))
+        for number in range(len(self._errors)):
+            rows = self._comm.bcast(np.flatnonzero(~self._decided(y, self._margins(number))))
             if not len(rows):
                 break
             batch, open_rows = batch.part(rows), open_rows[rows]
@@ -76,10 +77,15 @@ class Screen:
     def _refined(self, number: int, y: Values, batch: Batch) -> Values:
         """Ask the next answer, and learn from it how wrong this one can be."""
         better = self._answer(number + 1, batch)
-        for name, margin in self._margins[number].items():
+        for name, greatest in self._errors[number].items():
             errors = np.nan_to_num(np.abs(better[name] - y[name]), nan=0.0, posinf=0.0)
-            margin[...] = np.maximum(margin, _SAFETY * errors.max(axis=0))
+            greatest[...] = np.maximum(greatest, errors.max(axis=0))
         return better
+
+    def _margins(self, number: int) -> Values:
+        """Return how far an answer may be from a solution: by its error and the later ones'."""
+        errors = self._errors[number:]
+        return {name: _SAFETY * np.sum([each[name] for each in errors], 0) for name in errors[0]}
 
     def _decided(self, y: Values, margins: Values) -> np.ndarray:
         """Return where J stays the same when the outputs move by their margins, or by a part."""
@@ -99,9 +105,13 @@ class Screen:
 
 
 def _telling(y: Values, count: int) -> np.ndarray:
-    """Return some samples: half at random, and half with the most extreme outputs."""
+    """Return some samples that have outputs: half at random, and half the most extreme."""
     flat = np.hstack([a.reshape(len(a), -1) for a in y.values()])
-    flat = np.nan_to_num(flat - np.median(np.nan_to_num(flat), axis=0), posinf=0.0, neginf=0.0)
+    finite = np.flatnonzero(np.isfinite(flat).all(axis=1))
+    if not len(finite):
+        return finite
+    flat = flat[finite] - np.median(flat[finite], axis=0)
     ends = [np.maximum(side, 0) for side in (flat, -flat)]
-    scores = np.max([side / np.maximum(side.max(axis=0), 1e-300) for side in ends], axis=(0, 2))
-    return np.union1d(np.arange(min(count // 2, len(flat))), np.argsort(-scores)[: count // 2])
+    least = np.finfo(flat.dtype).tiny
+    scores = np.max([side / np.maximum(side.max(axis=0), least) for side in ends], axis=(0, 2))
+    return np.union1d(finite[: count // 2], finite[np.argsort(-scores)[: count // 2]])

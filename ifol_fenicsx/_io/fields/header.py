@@ -134,7 +134,9 @@ def find_head(rows: list[Row], text: list[str], delimiter: str) -> Head:
     """Tell titles, header and units from the values. `text` has the lines of `rows`, from 1."""
     first = _first_values(rows)
     if first is None:
-        raise ValueError("it has no rows of numbers. Give one row for each node, cell or point.")
+        raise ValueError(
+            "it has no rows of numbers. Give one row for each node, cell, point or case."
+        )
     start, width = first
     above = [row for row in rows if row.line < start.line][-100:]
     if delimiter == " ":
