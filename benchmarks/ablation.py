@@ -29,8 +29,7 @@ STAGES: dict[str, dict[str, Any]] = {
         "latent_steps": 1,
         "rate": 1e-3,
     },
-    "SOAP": {"soap": True, "rate": PRESETS["default"].rate},
-    "projection": {"project": True},
+    "SOAP": {"soap": True, "rate": PRESETS["ifol"].rate},
 }
 
 if __name__ == "__main__":
@@ -49,7 +48,7 @@ if __name__ == "__main__":
 
     def row(operator: ifol.Operator) -> list[Any]:
         """Return an operator's steps and errors."""
-        u = operator.predict(x, project=operator._archive.recipe.project)
+        u = operator.predict(x, project=False)
         return [operator.report.steps, *harness.absolute(u, exact)]
 
     trivial = ["", *harness.absolute(exact.mean(axis=0), exact)]
@@ -57,20 +56,16 @@ if __name__ == "__main__":
     for number, (label, changes) in enumerate(STAGES.items()):
         recipe = replace(recipe, **changes)
         rows[label] = row(operator := train(f"ablation-{number}", preset=recipe))
-    default = harness.variant(operator, sweeps=PRESETS["default"].sweeps)
-    rows["smoothing: the default"] = row(default)
-    rows["the default with no latent step"] = row(train("ablation-fixed", latent_steps=0))
+    default = operator
+    rows["the last with no latent step"] = row(train("ablation-fixed", latent_steps=0))
     harness.table(f"Ablation, {60 * options.minutes:.0f} s each", ["steps", "MAE", "max"], rows)
 
     operators = {f"{n} samples": train(f"samples-{n}", samples=n) for n in (4, 32, 256)}
     operators["fresh samples"] = default
     meshes = [problem, *(harness.build("hyperelasticity", f"square:{n}") for n in (21, 57))]
     operators["fresh samples on 21, 41 and 57 nodes a side"] = train("meshes", meshes)
-    rows = {
-        "mean solution": [trivial[1], "", harness.absolute(exact_finer.mean(0), exact_finer)[0]]
-    }
+    rows = {"mean solution": [trivial[1], harness.absolute(exact_finer.mean(0), exact_finer)[0]]}
     for label, operator in operators.items():
-        bare = harness.variant(operator, sweeps=0)
-        moved = harness.absolute(operator.on(finer).predict(y), exact_finer)[0]
-        rows[label] = [row(operator)[1], row(bare)[1], moved]
-    harness.table("Training set, MAE", ["41 x 41", "with no smoothing", "81 x 81"], rows)
+        moved = harness.absolute(operator.on(finer).predict(y, project=False), exact_finer)[0]
+        rows[label] = [row(operator)[1], moved]
+    harness.table("Training set, MAE", ["41 x 41", "81 x 81"], rows)

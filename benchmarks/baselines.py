@@ -135,7 +135,6 @@ if __name__ == "__main__":
         methods[name] = fit(
             problem, kind, data, RATES[np.nanargmin(scores)], 60 * options.minutes, seed
         )
-    methods["iFOL network and projection"] = harness.variant(ours, sweeps=0).predict
     methods["the same with smoothing"] = ours.predict
 
     rows = {

@@ -6,7 +6,6 @@ import os
 import sys
 import time
 from collections.abc import Callable
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -17,8 +16,6 @@ import numpy as np
 from dolfinx import fem
 
 import ifol_fenicsx as ifol
-from ifol_fenicsx._networks.recipe import PRESETS
-from ifol_fenicsx._operator.predictor import Learned
 from ifol_fenicsx._problem.problem_file import run_file
 from ifol_fenicsx._solvers.reference.equations import Equations
 
@@ -30,7 +27,7 @@ PROBLEMS = Path(os.environ.get("IFOL_PROBLEMS", ROOT.parent / "shared" / "proble
 OUTSIDE = {path.stem: path for path in sorted(PROBLEMS.glob("*.py"))}
 LETTERS = "fol_3D_tet_mesh_coarse.med", "fol_3D_tet_mesh.med", "letters, refined"
 # The default method with no draft, so that `predict` is the iFOL network and its projection.
-NETWORK: Any = replace(PRESETS["default"], draft=False)
+NETWORK = "ifol"
 RESULTS.mkdir(exist_ok=True)
 shapes = run_file(ROOT / "demos" / "_shapes.py")
 
@@ -150,16 +147,6 @@ def trained(problem: Any, name: str, minutes: float | None, **options: Any) -> i
     """Load the operator that an earlier benchmark kept, or else train it."""
     path = RESULTS / f"{name}.ifol"
     return ifol.load(path, problem) if path.exists() else train(problem, name, minutes, **options)
-
-
-def variant(operator: ifol.Operator, **changes: Any) -> ifol.Operator:
-    """Return an operator with changes to the recipe of its iFOL network."""
-    stored = operator._archive
-    assert stored.learned is not None
-    model = replace(stored.learned.model, recipe=replace(stored.learned.model.recipe, **changes))
-    weights, scales = stored.learned.weights, stored.learned.scales
-    learned = Learned(lambda: (model, weights), scales)
-    return ifol.Operator(replace(stored, learned=learned), operator.problem)
 
 
 def cosine(found: Any, exact: np.ndarray) -> float:

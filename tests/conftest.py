@@ -6,7 +6,7 @@ import signal
 
 import jax
 import pytest
-from support import build
+from support import NETWORK_ALONE, build, plate
 
 import ifol_fenicsx as ifol
 
@@ -45,6 +45,18 @@ def x64():
 @pytest.fixture(scope="session")
 def diffusion():
     return ifol.train(build("diffusion", "square:13"), steps=300, progress=False)
+
+
+@pytest.fixture(scope="session")
+def conduction():
+    """An operator whose latent steps answer `predict`."""
+    return ifol.train(plate(), steps=40, progress=False)
+
+
+@pytest.fixture(scope="session")
+def field():
+    problem = build("diffusion", "square:13")
+    return ifol.train(problem, steps=300, preset=NETWORK_ALONE, progress=False)
 
 
 @pytest.fixture(scope="session")

@@ -17,12 +17,12 @@ from dolfinx import fem, mesh
 from dolfinx.fem.petsc import NonlinearProblem
 
 import ifol_fenicsx as ifol
-from ifol_fenicsx._networks.recipe import PRESETS
-from ifol_fenicsx._operator.strategy import Strategy
+from ifol_fenicsx._networks.recipe import Recipe
 from ifol_fenicsx._runtime import jit
 
 ROOT = Path(__file__).resolve().parents[1]
-NETWORK_ALONE = replace(PRESETS["default"], draft=False)
+# A neural field with one latent step, which compiles sooner than the preset's.
+NETWORK_ALONE = Recipe()
 TOOLS = Path(sys.executable).parent
 
 # The problems here are tiny, so optimising their kernels costs far more than running them.
@@ -34,13 +34,14 @@ def build(form, where, comm=MPI.COMM_WORLD, **settings):
 
 
 def draft_alone():
-    """Leave the iFOL network out of training, as it takes half a minute to compile."""
-    return mock.patch("ifol_fenicsx._training.run.obstacle", lambda _: "it is slow to compile")
+    """Leave the latent steps unlearned, as their gradient is slow to compile."""
+    return mock.patch("ifol_fenicsx._training.basis_run.BasisRun._learns_steps", False)
 
 
-def by_network(op):
-    """The operator as it predicts on a GPU or a split mesh: by the iFOL network."""
-    return ifol.Operator(replace(op._archive, strategy=Strategy()), op.problem)
+def routed(op, **changes):
+    """The operator as it would be if training had measured something else."""
+    strategy = replace(op._archive.strategy, **changes)
+    return ifol.Operator(replace(op._archive, strategy=strategy), op.problem)
 
 
 def first(x, number=0):
@@ -87,6 +88,28 @@ def poisson(n=6, *, degree=1, held=True, backend="auto", comm=MPI.COMM_WORLD):
     left = fem.locate_dofs_geometrical(V, lambda x: np.isclose(x[0], 0))
     inputs["g"] = g, ifol.normal(0.0, 1.0)
     return ifol.Problem(F, u, bcs=[fem.dirichletbc(g, left, V)], inputs=inputs, backend=backend)
+
+
+def plate(n=24, comm=MPI.COMM_WORLD):
+    """Nonlinear conduction with a varying field, Dirichlet value and flux, and a fixed source."""
+    msh = mesh.create_unit_square(comm, n, n)
+    V = fem.functionspace(msh, ("Lagrange", 1))
+    T, k, source, v = fem.Function(V), fem.Function(V), fem.Function(V), ufl.TestFunction(V)
+    source.interpolate(lambda x: x[0] * x[1])
+    wall, h = fem.Constant(msh, 300.0), fem.Constant(msh, 1.0)
+    F = (k * (1 + (T - 300) / 20) * ufl.dot(ufl.grad(T), ufl.grad(v)) - source * v) * ufl.dx(
+        degree=2
+    )
+    F += h * (T - 300) * v * ufl.ds(degree=2)
+    left = fem.locate_dofs_geometrical(V, lambda x: x[0] < 1e-9)
+
+    def conductivity(rng):
+        a, b = rng.uniform(0.5, 2, 2)
+        return lambda x: a + b * x[1] ** 2
+
+    inputs = {"k": (k, conductivity), "wall": (wall, ifol.uniform(305, 310))}
+    inputs["h"] = h, ifol.uniform(0.5, 2)
+    return ifol.Problem(F, T, bcs=[fem.dirichletbc(wall, left, V)], inputs=inputs)
 
 
 @contextmanager

@@ -1,7 +1,5 @@
 """Every demo, small."""
 
-from contextlib import nullcontext
-
 import meshio
 import numpy as np
 import pytest
@@ -25,8 +23,7 @@ SMALL = {
 
 
 def run(name, folder, **settings):
-    # Training on several meshes needs the iFOL network, which is not compiled for no steps.
-    with nullcontext() if name == "diffusion" else draft_alone():
+    with draft_alone():
         return run_file(bundled("demos")[name]).main(folder, **{"steps": 30} | settings)
 
 

@@ -76,3 +76,7 @@ def test_files_in_the_meshs_order_give_one_solution_on_any_ranks(tmp_path):
 
 def test_memory_stays_flat_on_a_split_mesh():
     succeed(sys.executable, SCRIPT.with_name("flat_memory.py"), ranks=2)
+
+
+def test_a_basis_trains_on_a_split_mesh_and_its_file_moves(tmp_path):
+    succeed(sys.executable, SCRIPT.with_name("basis_on_ranks.py"), tmp_path, ranks=2)

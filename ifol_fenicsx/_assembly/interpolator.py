@@ -61,7 +61,7 @@ class JaxInterpolator:
         return {n: ranks.assembled(ranks.depend(results[n], (u, x))) for n, ranks in self.ranks}
 
 
-def _as_numbered(size: int) -> Layout:
+def as_numbered(size: int) -> Layout:
     """Return DOLFINx's own numbering, for a vector that has no matrix."""
     return Layout(np.ones(size, bool), lambda: csr_array((size, size)), owned=size, reorder=False)
 
@@ -146,6 +146,6 @@ class Interpolator:
     def _in_c(self) -> list[CompiledForm]:
         names = [self._unknown, *self._weak.inputs]
         return [
-            CompiledForm(kernels, names, _as_numbered(part.like.x.array.size))
+            CompiledForm(kernels, names, as_numbered(part.like.x.array.size))
             for part, kernels in zip(self._parts, self._kernels, strict=True)
         ]

@@ -52,7 +52,7 @@ def run(arguments: Namespace) -> None:
         gaps = np.abs(u - exact)[: equations.owned]
         mean = float(equations.ranks.add(gaps.sum())) / equations.size
         worst = float(largest(equations.comm, gaps.max(initial=0.0)))
-        errors = discrete.norms.errors([u, equations.start(x)], exact, centred=False).max(axis=1)
+        errors = discrete.norms.errors([u, equations.start(x)], exact, centred=True).max(axis=1)
         return _Row(number, errors[0], errors[1], mean, worst, *seconds)
 
     both(0)  # compiles both sides, so that the times are warm

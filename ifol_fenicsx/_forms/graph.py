@@ -13,6 +13,15 @@ import scipy
 _SINGULAR = {"divide", "power", "sqrt", "log", "exp", "arccos", "arcsin", "arctan2", "cosh", "sinh"}
 
 
+# All that a program can do. A file may name nothing else.
+OPERATIONS = _SINGULAR | {
+    "add", "multiply", "reciprocal", "abs", "sign", "minimum", "maximum", "where", "gate",
+    "cos", "sin", "tan", "tanh", "arctan", "erf",
+    "equal", "not_equal", "less", "greater", "less_equal", "greater_equal",
+    "logical_and", "logical_or", "logical_not",
+}  # fmt: skip
+
+
 def _power(base: Any, exponent: Any) -> Any:
     # XLA calls the C library for a fractional power, and would do so anew for each flux.
     value = jnp.power(base, exponent)
@@ -52,6 +61,18 @@ class Program:
         """Evaluate the outputs in NumPy."""
         with np.errstate(all="ignore"):
             return self._run(fixed, variables, _in_numpy)
+
+    def check(self) -> None:
+        """Refuse a program that is anything but arithmetic on its own earlier steps."""
+        for place, (op, *args) in enumerate(self.steps):
+            if op == "number":
+                valid = isinstance(args[0], int | float)
+            elif op in ("fixed", "variable"):
+                valid = len(args) == 1
+            else:
+                valid = op in OPERATIONS and all(0 <= arg < place for arg in args)
+            if not valid:
+                raise ValueError(f"step {place} of a scalar program is not arithmetic")
 
     @property
     def variables(self) -> list[Any]:

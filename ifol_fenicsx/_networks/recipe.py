@@ -17,19 +17,16 @@ class Recipe:
         latent_rate: A fixed length for them. None takes it from the curvature.
         lift: Whether the field is lift + mask * network, in scaled coordinates. Otherwise it is the
             network's own output, with the Dirichlet values written over it.
-        project: Whether training and `predict` use the projection.
-        jacobians: How many times a projection may assemble the Jacobian of a nonlinear problem.
-        passes: How many Newton steps it takes with each.
-        settled: It assembles no more once a step is below this fraction of the solution's typical
-            distance from the lift.
-        linear_passes: How many it takes with the one Jacobian of a linear problem.
-        sweeps: The smoothing sweeps in each step of `predict`.
         soap: Whether the optimiser is SOAP on normalised samples, or Adam on normalised batches.
         rate: The learning rate.
         final_rate: The rate that Adam's falls to, linearly. SOAP's always falls to zero.
         batch_size: The samples in one step.
         samples: The size of a fixed training set. None draws fresh samples for each step.
-        draft: Whether a draft is trained too, and `predict` may take the engine.
+        draft: Whether a basis and a draft are trained.
+        field: Whether a neural field is. Otherwise the latent steps are taken in the basis, and
+            `latent_steps`, `rate` and `batch_size` are theirs.
+        fixed_steps: Whether a basis takes just `latent_steps` learned steps, as the user has asked.
+            Otherwise it is trained for that many, and then takes as many as it needs.
     """
 
     width: int = 64
@@ -39,18 +36,14 @@ class Recipe:
     latent_steps: int = 1
     latent_rate: float | None = None
     lift: bool = True
-    project: bool = True
-    jacobians: int = 4
-    passes: int = 2
-    settled: float = 0.1
-    linear_passes: int = 3
-    sweeps: int = 6
     soap: bool = True
     rate: float = 8e-3
     final_rate: float = 0.0
     batch_size: int = 4
     samples: int | None = None
     draft: bool = False
+    field: bool = True
+    fixed_steps: bool = False
 
     def network(self, seed: int) -> Any:
         """Return a new network, which is a Flax NNX module."""
@@ -78,8 +71,6 @@ _PAPER = Recipe(
     latent_steps=3,
     latent_rate=1e-2,
     lift=False,
-    project=False,
-    sweeps=0,
     soap=False,
     rate=1e-5,
     final_rate=1e-5,
@@ -89,8 +80,8 @@ _PAPER = Recipe(
 _LARGE = replace(_PAPER, width=256, depth=6, rate=1e-4, final_rate=1e-7, batch_size=120)
 
 PRESETS = {
-    "default": Recipe(draft=True),
-    "ifol": Recipe(depth=4, latent_steps=3, project=False, rate=5e-3),
+    "default": Recipe(latent_steps=4, rate=3e-3, batch_size=16, draft=True, field=False),
+    "ifol": Recipe(depth=4, latent_steps=3, rate=5e-3),
     "paper": _PAPER,
     "paper-hyperelasticity": _PAPER,
     "paper-elasticity": replace(_LARGE, latent_size=1024, samples=1000),

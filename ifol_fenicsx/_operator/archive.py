@@ -11,14 +11,14 @@ from typing import Any
 import jax
 import numpy as np
 
-from ifol_fenicsx._networks.draft.draft import Draft
 from ifol_fenicsx._networks.field.model import Model, Weights
 from ifol_fenicsx._networks.field.scales import Scales
 from ifol_fenicsx._networks.recipe import Recipe
-from ifol_fenicsx._operator import container, draft_file
+from ifol_fenicsx._operator import container, draft_file, migration
+from ifol_fenicsx._operator.pipeline import Strategy
 from ifol_fenicsx._operator.predictor import Learned
-from ifol_fenicsx._operator.report import Report
-from ifol_fenicsx._operator.strategy import Strategy
+from ifol_fenicsx._operator.report import Progress, Report
+from ifol_fenicsx._placement.draft import Draft
 from ifol_fenicsx._problem.fingerprint.record import Fingerprint
 from ifol_fenicsx._runtime.collective import together
 
@@ -30,8 +30,10 @@ class Archive:
     """An operator without its mesh.
 
     Attributes:
-        learned: The iFOL network, or None where it cannot represent the unknown.
+        learned: The neural field, if there is one.
         network: The class of the user's own network, which is needed to load; None for ours.
+        draft: The basis model, if there is one.
+        partial: Whether each rank has its own part of that, as after training on a split mesh.
         run: In a checkpoint, the counters of the training run; otherwise None.
         run_arrays: In a checkpoint, the run's arrays.
     """
@@ -43,12 +45,16 @@ class Archive:
     network: str | None
     draft: Draft | None = None
     strategy: Strategy = field(default_factory=Strategy)
+    partial: bool = False
     run: dict[str, Any] | None = None
     run_arrays: dict[str, np.ndarray] = field(default_factory=dict)
 
 
 def write(path: PathLike, archive: Archive, comm: Any) -> None:
     """Write an archive, from the first rank. Collective."""
+    if archive.partial:
+        parts = comm.gather(archive.draft)
+        archive = replace(archive, draft=parts and Draft.joined(parts))
     learned, (draft, arrays) = archive.learned, draft_file.pack(archive.draft)
     header = {
         "written_by": _release(),
@@ -74,13 +80,17 @@ def read(path: PathLike, network: Any, comm: Any) -> Archive:
     with together(comm):
         header, arrays = container.read(path)
         with _malformed(path):
+            header = migration.upgraded(header)
             own, recipe = header["network"], Recipe(**header["recipe"])
             scales = header["scales"] and Scales(
                 **_renamed(header["scales"], "weights", "equation_scales")
             )
-            # Version 1 has neither a draft nor a strategy.
-            draft = draft_file.unpack(header.get("draft"), arrays)
-            strategy, report = Strategy(**header.get("strategy", {})), Report(**header["report"])
+            draft, strategy = (
+                draft_file.unpack(header["draft"], arrays),
+                Strategy(**header["strategy"]),
+            )
+            history = [Progress(**each) for each in header["report"].get("history", ())]
+            report = Report(**header["report"] | {"history": history})
             signature, run = header["purpose"], header["run"]
         if own is not None and network is None:
             raise ValueError(
@@ -89,7 +99,7 @@ def read(path: PathLike, network: Any, comm: Any) -> Archive:
             )
         learned = _learned(path, recipe, network, scales, arrays) if scales else None
     run_arrays = {name: array for name, array in arrays.items() if name.startswith("run/")}
-    return Archive(recipe, learned, signature, report, own, draft, strategy, run, run_arrays)
+    return Archive(recipe, learned, signature, report, own, draft, strategy, False, run, run_arrays)
 
 
 def _learned(path: Path, recipe: Recipe, network: Any, scales: Scales, arrays: Any) -> Learned:

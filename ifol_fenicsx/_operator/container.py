@@ -16,7 +16,7 @@ import numpy as np
 
 from ifol_fenicsx._runtime.paths import replacing
 
-VERSION = 2
+VERSION = 3
 
 _MAGIC = b"\x89IFOL\r\n\x1a"
 _PREFIX = struct.Struct("<8sIIQ")  # magic, version, length of the header, length of the file

@@ -1,4 +1,4 @@
-"""A draft as JSON and named arrays, and back. docs/file-format.md describes the result."""
+"""A basis model as JSON and named arrays, and back. docs/file-format.md describes the result."""
 
 from dataclasses import fields
 from typing import Any
@@ -6,16 +6,37 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from ifol_fenicsx._networks.draft.draft import Draft
-from ifol_fenicsx._networks.draft.pod import Basis
-from ifol_fenicsx._networks.draft.transfer import Cells, Space
+from ifol_fenicsx._forms.graph import Program
+from ifol_fenicsx._models.cubature import Cubature, Integral
+from ifol_fenicsx._models.decoder import BasisDecoder
+from ifol_fenicsx._models.encoder import Coordinates, Encoder
+from ifol_fenicsx._models.points import Gather, Points
+from ifol_fenicsx._placement.basis import Basis
+from ifol_fenicsx._placement.cells import Cells
+from ifol_fenicsx._placement.draft import Draft
+from ifol_fenicsx._placement.sampling import Sampling
+from ifol_fenicsx._placement.transfer import Space
 
 # These names, and those of the records' fields, are keys in saved files.
-_RECORDS: dict[str, Any] = {"draft": Draft, "basis": Basis, "cells": Cells, "space": Space}
+_RECORDS: dict[str, Any] = {
+    "draft": Draft,
+    "basis": Basis,
+    "cells": Cells,
+    "space": Space,
+    "sampling": Sampling,
+    "decoder": BasisDecoder,
+    "encoder": Encoder,
+    "coordinates": Coordinates,
+    "cubature": Cubature,
+    "integral": Integral,
+    "points": Points,
+    "gather": Gather,
+    "program": Program,
+}
 
 
 def pack(draft: Draft | None) -> tuple[Any, dict[str, np.ndarray]]:
-    """Return a draft's entry in the header, and the arrays that it names."""
+    """Return a model's entry in the header, and the arrays that it names."""
     arrays: dict[str, np.ndarray] = {}
 
     def visit(value: Any) -> Any:
@@ -27,11 +48,11 @@ def pack(draft: Draft | None) -> tuple[Any, dict[str, np.ndarray]]:
             return {"csr": [visit([value.data, *indices]), [*value.shape]]}
         if isinstance(value, dict):
             return {"dict": {key: visit(value[key]) for key in sorted(value)}}
+        if isinstance(value, tuple):
+            return {"tuple": visit(list(value))}
         for name, kind in _RECORDS.items():
             if isinstance(value, kind):
-                return {
-                    name: {each.name: visit(getattr(value, each.name)) for each in fields(kind)}
-                }
+                return {name: {f.name: visit(getattr(value, f.name)) for f in fields(kind)}}
         return [visit(each) for each in value] if isinstance(value, list) else value
 
     return visit(draft), arrays
@@ -44,9 +65,13 @@ def unpack(entry: Any, arrays: dict[str, np.ndarray]) -> Any:
     ((kind, content),) = entry.items()
     if kind == "array":
         return arrays[content]
+    if kind == "tuple":
+        return tuple(unpack(content, arrays))
     if kind == "csr":
         matrix = scipy.sparse.csr_array(*map(tuple, unpack(content, arrays)))
         matrix.check_format()
         return matrix
     parts = {key: unpack(value, arrays) for key, value in content.items()}
+    if kind == "program":
+        Program(**parts).check()
     return parts if kind == "dict" else _RECORDS[kind](**parts)

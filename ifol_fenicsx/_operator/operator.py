@@ -1,9 +1,8 @@
 """The trained operator."""
 
-import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 from mpi4py import MPI
@@ -12,68 +11,84 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ifol_fenicsx._networks.field import inference
 from ifol_fenicsx._networks.field.ansatz import Ansatz
 from ifol_fenicsx._networks.field.placement import obstacle, require_points
-from ifol_fenicsx._operator import accelerate, archive
+from ifol_fenicsx._operator import accelerate, archive, cautions, pipeline
+from ifol_fenicsx._operator.answers import Answers
 from ifol_fenicsx._operator.archive import Archive, PathLike
-from ifol_fenicsx._operator.drafter import Drafter
+from ifol_fenicsx._operator.basis import DraftGuesser, LatentGuesser, PlacedBasis
+from ifol_fenicsx._operator.estimates import estimate_errors
 from ifol_fenicsx._operator.expectation import Expectation
+from ifol_fenicsx._operator.guesses import Guess, Guesser
 from ifol_fenicsx._operator.means import MEAN_RTOL, mean_of_solutions, solve_rtol
 from ifol_fenicsx._operator.objective import is_of_outputs
 from ifol_fenicsx._operator.outputs import OperatorOutputs
-from ifol_fenicsx._operator.predictor import Predictor, is_traced
+from ifol_fenicsx._operator.pipeline import Pipeline
+from ifol_fenicsx._operator.predictor import Predictor
 from ifol_fenicsx._operator.report import Report
 from ifol_fenicsx._operator.sampler import Goal
 from ifol_fenicsx._operator.sobol import Sobol
 from ifol_fenicsx._operator.studies import output_gradients, output_mean, output_sobol
-from ifol_fenicsx._problem.fingerprint.comparison import compare
+from ifol_fenicsx._placement.draft import Draft
+from ifol_fenicsx._problem.fingerprint.comparison import Comparison, compare
 from ifol_fenicsx._problem.inputs import Batch
 from ifol_fenicsx._problem.problem import Problem, discretisation
 from ifol_fenicsx._problem.timeline import check_timeline
 from ifol_fenicsx._runtime.arguments import check_count, check_positive
 from ifol_fenicsx._runtime.pickling import Unpicklable
-from ifol_fenicsx._runtime.pytree import precision
-from ifol_fenicsx._solvers import implicit
-from ifol_fenicsx._solvers.convergence import StoppingRule
+from ifol_fenicsx._runtime.pytree import is_traced, precision
+from ifol_fenicsx._runtime.threads import Cache
 from ifol_fenicsx._solvers.corrector import Corrector
 from ifol_fenicsx._solvers.gradient import gradients
-from ifol_fenicsx._solvers.reference.equations import Equations
-from ifol_fenicsx._solvers.solution import Solution, bad_inputs
-from ifol_fenicsx._solvers.stepping import TimeLoop, repeat, split_rows
+from ifol_fenicsx._solvers.solution import Solution
 
 if TYPE_CHECKING:
     from flax import nnx
 
-# The accuracy of a gradient for which none is asked, and of the solve behind an error estimate.
+# The accuracy of a gradient for which none is asked.
 _ROUGH_GRADIENT = 1e-2
-_ESTIMATE = 1e-4
-# With x64 the engine goes this far, so that finite differences agree with derivatives.
-_FLOAT64_RTOL = 1e-8
-# A draft that would have more entries on a mesh is not worth its memory as a first guess.
-_DRAFT_ENTRIES = 2**25
+# Above this many dofs a solve is dear.
+_LARGE = 20_000
 
 
 class Operator(Unpicklable):
     """A learned map from a problem's inputs to its solution. `train` and `load` make one.
 
-    Inputs `x` are as for `Problem`: one sample or a batch. Every method is collective.
+    Inputs `x` are as for `Problem`: one sample or a batch. Every method is collective. Which method
+    answers a call is decided in `pipeline.py`.
 
     Attributes:
         problem: The problem, on the mesh that this operator answers on.
-        report: How training ended.
     """
 
     _instead_of_pickling = "Use op.save(path), and then ifol.load(path, problem)."
 
-    def __init__(self, stored: Archive, problem: Problem, ansatz: Ansatz | None = None) -> None:
+    def __init__(
+        self,
+        stored: Archive,
+        problem: Problem,
+        comparison: Comparison | None = None,
+        ansatz: Ansatz | None = None,
+    ) -> None:
         self.problem: Problem = problem
-        self._discrete = discretisation(problem)
-        self.report: Report = stored.report
+        self._discrete = discrete = discretisation(problem)
         self._archive = replace(stored, run=None, run_arrays={})
-        self._checkpointed = False
-        self._ansatz, self._strategy = ansatz, stored.strategy
-        self._solvers: dict[Any, implicit.Function] = {}
+        self._comparison = comparison or Comparison(stored.signature, discrete)
+        self._large = discrete.ranks.split or len(discrete.guess) > _LARGE
+        self._ansatz, self._checkpointed, self._made = ansatz, False, Cache()
+        self._answers = Answers(discrete, self._guesser)
+
+    @property
+    def report(self) -> Report:
+        """How training ended, with the route that `predict` takes here."""
+        stored, notes = self._archive.report, []
+        if stored.errors and not self._comparison.exact:
+            notes.append("The errors and times are those of the training mesh and equations.")
+        if not stored.unseen:
+            notes.append("There were too few samples to hold some out, so new ones may be worse.")
+        chosen = self._pipeline("predict")
+        route = chosen.describe(self._answers.corrector(chosen).name)
+        return replace(stored, route=route, notes=notes)
 
     def draft(self, x: Mapping[str, Any]) -> jax.Array:
         """Answer with no finite element work, shape ([batch,] dofs). Dirichlet values are exact.
@@ -82,33 +97,33 @@ class Operator(Unpicklable):
         On another mesh it keeps the discretisation error of the mesh that it was trained on.
 
         Raises:
-            ValueError: If the operator has no draft, or the mesh is split over ranks.
+            ValueError: If the operator has no draft.
         """
         batch = self._discrete.check(x)
-        return self._checked(self._drafter(batch), batch, solved=False)
+        guess = self._answers(self._pipeline("draft"), batch)
+        return self._deliver(Guess(guess.u), batch)
 
     def predict(
         self, x: Mapping[str, Any], *, project: bool = True, rtol: float | None = None
     ) -> jax.Array:
         """Predict the solution, shape ([batch,] dofs). Dirichlet values are exact.
 
-        This is a JAX function of `x`, in the precision of JAX's x64 setting. It takes the route
-        that `report.route` names: a few Newton steps in the engine, whose derivatives are those of
-        the discrete solution, or the iFOL network and its projection.
+        This is a JAX function of `x`, in the precision of JAX's x64 setting. It takes the quickest
+        route that training measured to be within 0.1%, which `report.route` names. A sample for
+        which that is in doubt goes on to the corrector.
 
         Args:
             x: The inputs.
-            project: False gives the paper's inference: the iFOL network's latent steps, and nothing
-                after them.
+            project: False gives iFOL's latent steps on the residual, and nothing after them. That
+                is pure JAX wherever the generated kernels take the form.
             rtol: If given, the result is `solve`'s, and derivatives are those of the discrete
                 solution. Under a JAX transformation a sample that fails is NaN, with a warning.
         """
         batch = self._discrete.check(x)
-        if rtol is None:
-            return self._checked(self._predict(batch, bool(project)), batch)
-        if is_traced(batch.arrays):
-            return implicit.over(*self._solver(rtol, None, batch))
-        return jnp.asarray(self.solve(x, rtol=rtol).u)
+        if rtol is not None and not is_traced(batch.arrays):
+            return jnp.asarray(self.solve(x, rtol=rtol).u)
+        route = self._pipeline("predict" if project or rtol is not None else "steps", rtol)
+        return self._deliver(self._answers(route, batch), batch)
 
     def solve(
         self,
@@ -121,9 +136,8 @@ class Operator(Unpicklable):
     ) -> Solution:
         """Solve until the estimated relative error is under `rtol`, in float64.
 
-        The ensemble engine does the work, starting from the draft where that helps. A sample that
-        it cannot solve goes to the reference solver, and `Solution.fallback` says so. On a mesh
-        that is split over ranks, or too large for the engine, PETSc starts from the iFOL network.
+        The corrector does the work, from a learned guess where that helps. A sample that it cannot
+        solve goes to the reference solver, and `Solution.fallback` says so.
 
         Args:
             x: The inputs.
@@ -135,23 +149,26 @@ class Operator(Unpicklable):
         Raises:
             SolveError: If a sample cannot be solved. It carries the `Solution`.
         """
-        return self._corrector(rtol, None, progress).solve(x, guess, throw)
+        return self._corrector(rtol, progress).solve(x, guess, throw)
 
-    def estimate(self, x: Mapping[str, Any]) -> np.ndarray:
-        """Estimate the relative error of `predict(x)`, shape ([batch],), with no reference solve.
+    def estimate(self, x: Mapping[str, Any], *, draft: bool = False) -> np.ndarray:
+        """Estimate each sample's relative error, shape ([batch],), with no reference solve.
 
-        The estimate is the distance that a loose solve moves the prediction. It is infinite if the
-        prediction is not finite, or the solve fails.
+        The error is that of the worst field, less its constant offset. For latent steps and the
+        draft it comes from the error indicator, whose cost no mesh changes. Otherwise, and for
+        inputs unlike those of training, it is the distance that a loose solve moves the answer. It
+        is infinite if the answer is not finite, or that solve fails.
+
+        Args:
+            x: The inputs.
+            draft: Whether the error is that of `draft(x)`. Otherwise it is that of `predict(x)`.
         """
-        batch, equations = self._discrete.check(x, eager=True), Equations.of(self._discrete)
-        u = np.array(self._predict(batch, True), np.float64)
-        rows = np.atleast_2d(u)
-        usable = np.array([equations.finite(row) for row in rows], bool)
-        rows[~usable] = 0.0
-        solved = np.atleast_2d(self._corrector(_ESTIMATE).solve(x, u, throw=False).u)
-        errors = equations.norms.errors(rows, solved, centred=False).max(axis=1)
-        errors = np.where(usable & ~np.isnan(errors), errors, np.inf)
-        return errors[0] if batch.size is None else errors
+        batch = self._discrete.check(x, eager=True)
+        route = self._pipeline("draft" if draft else "predict")
+        indicator = (
+            self._comparison.exact and "latent" in self._guessers and self._basis.has_encoder
+        )
+        return estimate_errors(self._answers, route, batch, self._basis if indicator else None)
 
     def rollout(
         self,
@@ -161,10 +178,13 @@ class Operator(Unpicklable):
         rtol: float | None = None,
         schedule: Mapping[str, Any] | None = None,
         states: bool = False,
+        project: bool = True,
     ) -> Any:
         """Step through time, and return solutions 1 to `steps`, shape ([batch,] steps, dofs).
 
-        This is a JAX function of `x` and `schedule`. Without `rtol`, each step is `predict`.
+        This is a JAX function of `x` and `schedule`. It stays in the latent space where training
+        measured that to be within 1% over a whole history. Otherwise, and for a history in doubt,
+        each step is solved.
 
         Args:
             x: The inputs, the initial states among them. One with no distribution may be left out.
@@ -173,30 +193,22 @@ class Operator(Unpicklable):
             schedule: Inputs that change in time, each of shape ([batch,] steps, ...).
             states: Whether to return a pair: the solutions, and a dict of each state's values
                 after each step.
+            project: False gives latent steps alone at every time step, with no corrector.
         """
         problem = self._discrete
         timeline = check_timeline(problem, x, steps, schedule)
-        batch, strict, updates = timeline.batch, rtol is not None, problem.require_states("This")
-        plan = TimeLoop(timeline.scheduled, timeline.steps, bool(states))
-        on_host = problem.ranks.split and not updates.plain
-        rtol = self._accuracy[0] if rtol is None else rtol
-        if not (strict or on_host or self._by_engine(batch)):
-
-            def loop(predictor: Predictor) -> implicit.Function:
-                given = predictor.arrays(precision()), updates.update(precision()), plan
-                return partial(inference.rollout, predictor.learned.model, *given)
-
-            rows = self._checked(self._by_network(batch, loop), batch)
-        elif is_traced(batch.arrays):
-            update = updates.update(precision())
-            route, _, step = self._solver(rtol, None, batch)
-            guess = jnp.full(0 if problem.state else len(problem.guess), jnp.nan, precision())
-            rows = implicit.over(route, batch, partial(repeat, step, update, plan, guess))
-        else:
-            found = self._corrector(rtol).rollout(x, steps, schedule, strict, plan.states)
-            u = self._checked(jnp.asarray(found.u), batch)
+        route = self._pipeline("rollout" if project or rtol is not None else "steps", rtol)
+        if route.corrects == "all" and not is_traced(timeline.batch.arrays):
+            # The states are then updated in float64.
+            corrector = self._answers.corrector(route)
+            found = corrector.rollout(x, steps, schedule, rtol is not None, bool(states))
+            u = cautions.checked(
+                problem, Guess(jnp.asarray(found.u), corrected=True), timeline.batch
+            )
             return (u, {n: jnp.asarray(a) for n, a in found.states.items()}) if states else u
-        return split_rows(problem, rows) if states else rows
+        guess = self._answers.history(route, timeline)
+        u = self._deliver(guess, timeline.batch)
+        return (u, self._answers.states(timeline, guess.u)) if states else u
 
     def outputs(
         self,
@@ -283,7 +295,7 @@ class Operator(Unpicklable):
         goal = Goal.of(rtol, minutes, progress)
         has_draft = self._archive.draft is not None and not problem.ranks.split
         route = self._corrector(solve_rtol(rtol), progress=False)
-        guesses = [self._drafter] if has_draft else []
+        guesses = [lambda batch: self._guesser("draft")(batch).u] if has_draft else []
         return mean_of_solutions(route, guesses, J, check_count(seed, "seed"), comm, goal)
 
     def sobol(
@@ -333,12 +345,20 @@ class Operator(Unpicklable):
         batch = self._discrete.check(self._discrete.targets if x is None else x, eager=True)
         if batch.size is not None:
             raise ValueError("accelerate takes one sample, not a batch.")
-        accelerate.attach(self._predictor, solver, batch.sample(0))
+        accelerate.check_solver(self._discrete, solver)
+        sample, u = batch.sample(0), self._answers(self._pipeline("predict"), batch).u
+        guesser = self._guesser("draft" if "draft" in self._guessers else "network")
+        given = sample, np.asarray(u, np.float64), lambda: guesser.coarse_space(sample)
+        accelerate.attach(self._discrete, solver, *given)
         return solver
 
     def on(self, problem: Problem) -> "Operator":
         """Return the operator for the same physics on another mesh. Nothing is trained."""
-        return place(self._archive, problem, "The operator")
+        stored = self._archive
+        if stored.partial:
+            whole = Draft.joined(self._discrete.comm.allgather(stored.draft))
+            stored = replace(stored, draft=whole, partial=False)
+        return place(stored, problem, "The operator")
 
     def save(self, path: PathLike) -> None:
         """Write the operator to one file. An earlier file stays whole until this one is."""
@@ -346,122 +366,53 @@ class Operator(Unpicklable):
 
     def __repr__(self) -> str:
         ends = f"from {list(self.problem.inputs)} to {self._discrete.unknown.name!r}"
-        return f"<Operator {ends}: {self.report.summary}>"
+        return f"<Operator {ends}: {self._archive.report.summary}>"
+
+    def _pipeline(self, call: pipeline.Call, rtol: float | None = None) -> Pipeline:
+        guesses, float64 = frozenset(self._guessers), precision() == np.float64
+        setting = pipeline.Setting(guesses, self._comparison.exact, self._large, float64)
+        rtol = None if rtol is None else check_positive(rtol, "rtol")
+        return pipeline.choose(call, self._archive.strategy, setting, rtol)
 
     @cached_property
     def _outputs(self) -> OperatorOutputs:
         return OperatorOutputs(self)
 
     @cached_property
-    def _predictor(self) -> Predictor:
-        if self._archive.learned is None:
-            require_points(self._discrete)
-            raise ValueError("This operator has no iFOL network. Train again on this problem.")
-        return Predictor(self._archive.learned, self._discrete, self._ansatz)
+    def _guessers(self) -> dict[str, Callable[[], Guesser]]:
+        """What makes each guess that this operator has on this mesh."""
+        stored, makers = self._archive, dict[str, Callable[[], Guesser]]()
+        if stored.draft is not None:
+            makers["draft"] = lambda: DraftGuesser(self._basis)
+            makers["latent"] = lambda: LatentGuesser(self._basis)
+        if (learned := stored.learned) is not None and not obstacle(self._discrete):
+            makers["network"] = lambda: Predictor(learned, self._discrete, self._ansatz)
+        return makers
 
-    @cached_property
-    def _drafter(self) -> Drafter:
-        if self._archive.draft is None:
+    def _guesser(self, name: str) -> Guesser:
+        if name not in self._guessers:
             raise ValueError(
-                "This operator has no draft: it is from an earlier release, or was trained with a "
-                "preset, in several JAX processes, or on a mesh that the engine does not take. To "
-                "get one, train anew with the default preset, on a mesh that is whole on its rank."
+                "This operator has no draft: it is from an earlier release, or was trained with "
+                "another preset. To get one, train anew with the default preset."
             )
-        if self._discrete.ranks.split:
-            raise ValueError(
-                "A draft needs the whole mesh on one rank. Make the mesh on MPI.COMM_SELF, or use "
-                "op.predict."
-            )
-        return Drafter(self._archive.draft, self._discrete)
+        return self._made.made(name, self._guessers[name])
 
     @property
-    def _has_network(self) -> bool:
-        return self._archive.learned is not None and not obstacle(self._discrete)
+    def _basis(self) -> PlacedBasis:
+        draft, same_mesh = self._archive.draft, self._comparison.same_mesh
+        assert draft is not None
+        return self._made.made(PlacedBasis, lambda: PlacedBasis(draft, self._discrete, same_mesh))
 
-    @property
-    def _starts_from_draft(self) -> bool:
-        draft = self._archive.draft
-        if draft is None or not self._strategy.from_draft or self._discrete.ranks.split:
-            return False
-        return len(draft.output.vectors) * len(self._discrete.guess) <= _DRAFT_ENTRIES
+    def _corrector(self, rtol: float, progress: bool = True) -> Corrector:
+        return self._answers.corrector(self._pipeline("solve", rtol), progress)
 
-    @property
-    def _accuracy(self) -> tuple[float, float | None]:
-        """The `rtol` and the `trust` of a prediction by the engine."""
-        if precision() == np.float64:
-            return _FLOAT64_RTOL, None
-        return self._strategy.rtol, self._strategy.trust
+    def _deliver(self, guess: Guess, batch: Batch) -> jax.Array:
+        """Warn of what is wrong with an answer, and put it in the user's order."""
+        usual = self._archive.report.worst.get("latent steps", 0.0)
+        return self._discrete.in_users_order(cautions.checked(self._discrete, guess, batch, usual))
 
-    def _by_engine(self, batch: Batch) -> bool:
-        """Return whether a prediction is made by the solvers, and not by the network."""
-        if not self._has_network:
-            return True
-        wanted = self._strategy.engine and jax.default_backend() == "cpu"
-        return wanted and not self._discrete.ranks.split
-
-    def _predict(self, batch: Batch, project: bool) -> jax.Array:
-        if not (project and self._by_engine(batch)):
-            return self._by_network(batch, lambda predictor: predictor.function(project))
-        if is_traced(batch.arrays):
-            return implicit.over(*self._solver(*self._accuracy, batch))
-        route = self._corrector(*self._accuracy)
-        found = route.solve_checked(batch, None, bad_inputs(route.equations, batch))
-        found.u[~found.converged] = np.nan
-        u = found.u.astype(precision(), copy=False)
-        with jax.ensure_compile_time_eval():
-            return jax.device_put(u[0] if batch.size is None else u)
-
-    def _by_network(self, batch: Batch, make: Callable[[Predictor], implicit.Function]) -> Any:
-        dtype = precision()
-        with jax.enable_x64(dtype == np.float64 or self._strategy.float64):
-            u = self._predictor.over(batch, make(self._predictor))
-            return u if u.dtype == dtype else u.astype(dtype)
-
-    def _corrector(
-        self, rtol: float, trust: float | None = None, progress: bool = True
-    ) -> Corrector:
-        def start(batch: Batch) -> np.ndarray:
-            if self._discrete.ranks.split and self._has_network:
-                return self._predictor.start(batch)
-            return self._drafter.start(batch) if self._starts_from_draft else np.array([np.nan])
-
-        return Corrector(
-            self._discrete, "ensemble", StoppingRule(rtol, trust), start=start, progress=progress
-        )
-
-    def _solver(
-        self, rtol: float, trust: float | None, batch: Batch
-    ) -> tuple[Corrector, Batch, implicit.Function]:
-        """Return the arguments of `implicit.over`. Each accuracy is traced once."""
-        route = Corrector(self._discrete, "ensemble", StoppingRule(rtol, trust), progress=False)
-        key = route.rtol, trust, precision()
-        if key not in self._solvers:
-            # Set up now, since a callback should not compile, and would see traced inputs' values.
-            start: implicit.Function | None = None
-            route.engine(batch)
-            if self._discrete.ranks.split and self._has_network:
-                start = self._predictor.function(True)
-            elif self._starts_from_draft:
-                start = self._drafter.traced_start
-            self._solvers[key] = jax.jit(partial(implicit.solution, route, start))
-        return route, batch, self._solvers[key]
-
-    def _checked(self, u: jax.Array, batch: Batch, solved: bool = True) -> jax.Array:
-        """Warn of answers that are NaN, as those for a mesh with an inverted cell are made."""
-        geometry = None if is_traced(batch.arrays) else self._discrete.geometry
-        if faults := geometry.faults(batch) if geometry else {}:
-            first, *others = faults
-            more = f", as is that for {len(others)} more" * bool(others)
-            message = f"The answer for sample {first} is NaN{more}: {faults[first]}."
-            warnings.warn(message, stacklevel=3)
-            return u.at[... if batch.size is None else np.array(list(faults))].set(np.nan)
-        if solved and not is_traced(u) and not np.isfinite(u).all():
-            warnings.warn(
-                "A prediction is NaN, as no solution was found for its inputs. op.solve tries "
-                "every solver on such a sample, and says why if they all fail.",
-                stacklevel=3,
-            )
-        return u
+    def _amend(self, report: Report) -> None:
+        self._archive = replace(self._archive, report=report)
 
 
 def load(path: PathLike, problem: Problem, *, network: "nnx.Module | None" = None) -> Operator:
@@ -484,5 +435,4 @@ def place(stored: Archive, problem: Problem, source: str) -> Operator:
     discrete = discretisation(problem)
     if stored.draft is None:
         require_points(discrete)
-    compare(stored.signature, discrete, source)
-    return Operator(stored, problem)
+    return Operator(stored, problem, compare(stored.signature, discrete, source))

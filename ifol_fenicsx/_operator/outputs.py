@@ -10,7 +10,6 @@ import numpy as np
 
 from ifol_fenicsx._operator.means import solutions
 from ifol_fenicsx._operator.screen import Route
-from ifol_fenicsx._problem.fingerprint.comparison import Comparison
 from ifol_fenicsx._problem.inputs import Batch
 from ifol_fenicsx._problem.outputs.evaluation import Outputs, Values
 from ifol_fenicsx._problem.outputs.kinds import Reaction
@@ -81,7 +80,8 @@ class OperatorOutputs:
 
         def drafted(batch: Batch) -> dict[str, np.ndarray]:
             def some(rows: np.ndarray) -> Values:
-                return self._outputs(op._drafter(batch.part(rows)), batch.part(rows), names)
+                part = batch.part(rows)
+                return self._outputs(op._guesser("draft")(part).u, part, names)
 
             with jax.enable_x64(False):
                 return in_chunks(some, batch, min(most, 1024))
@@ -93,11 +93,7 @@ class OperatorOutputs:
     def _unmeasured(self) -> list[str]:
         """The reactions, if the problem is not that of training."""
         names = [name for name, each in self._problem.outputs.items() if isinstance(each, Reaction)]
-        return (
-            []
-            if not names or Comparison(self._op._archive.signature, self._problem).exact
-            else names
-        )
+        return [] if not names or self._op._comparison.exact else names
 
 
 def in_chunks(

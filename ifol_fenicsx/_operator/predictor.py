@@ -13,12 +13,13 @@ from ifol_fenicsx._networks.field import inference
 from ifol_fenicsx._networks.field.ansatz import Ansatz
 from ifol_fenicsx._networks.field.model import Model, Weights
 from ifol_fenicsx._networks.field.placement import make_ansatz, on_device
-from ifol_fenicsx._networks.field.projection import CoarseSpace
 from ifol_fenicsx._networks.field.scales import Scales
+from ifol_fenicsx._operator.guesses import Guess
 from ifol_fenicsx._problem.discrete import DiscreteProblem
 from ifol_fenicsx._problem.inputs import Batch
+from ifol_fenicsx._problem.timeline import Timeline
 from ifol_fenicsx._runtime.cores import available_cores, serial_blas
-from ifol_fenicsx._runtime.pytree import Array, precision, to_device
+from ifol_fenicsx._runtime.pytree import Array, is_traced, precision, to_device
 
 # Above this many dofs XLA spreads one sample over the cores well, and memory is better spent so.
 THREADED_DOFS = 200_000
@@ -53,13 +54,8 @@ def thread_count(problem: DiscreteProblem) -> int:
     return 1 if alone or jax.default_backend() != "cpu" else available_cores()
 
 
-def is_traced(tree: Any) -> bool:
-    """Return whether JAX is tracing any array in a tree."""
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
-
-
 class Predictor:
-    """Holds the device's copies of a network and a mesh, for each precision that is asked for.
+    """A neural field as a `Guesser`, with its copies on the device in each precision.
 
     Attributes:
         ansatz: The ansatz on the host.
@@ -85,25 +81,22 @@ class Predictor:
             self._arrays[dtype] = inference.Arrays(weights, ansatz, linearisation)
         return self._arrays[dtype]
 
-    def function(self, project: bool) -> Callable[[dict[str, Array]], jax.Array]:
-        """Return the prediction of one sample as a JAX function, in JAX's present precision."""
+    def __call__(self, batch: Batch) -> Guess:
         arrays = self.arrays(precision())
-        if project:
-            # One compilation serves `solve` too.
-            return lambda x: inference.predict(self.learned.model, arrays, x)[0]
-        return partial(inference.encode, self.learned.model, arrays)
-
-    def with_space(self, x: dict[str, np.ndarray]) -> tuple[np.ndarray, CoarseSpace]:
-        """Predict one sample in float32, and return it with its coarse space, on the host."""
-        with jax.enable_x64(False), jax.core.eval_context():
-            sample = {name: np.asarray(value, np.float32) for name, value in x.items()}
-            arrays = self.arrays(np.float32)
-            result = self.problem.ranks.run(inference.predict, self.learned.model, arrays, sample)
-            return jax.tree.map(np.asarray, result)
+        return Guess(self.over(batch, partial(inference.encode, self.learned.model, arrays)))
 
     def start(self, batch: Batch) -> np.ndarray:
-        """Predict one sample as a first guess."""
-        return self.with_space(batch.sample(0))[0]
+        with jax.enable_x64(False), jax.core.eval_context():
+            return np.asarray(self(batch).u)
+
+    def history(self, timeline: Timeline) -> Guess | None:
+        return None
+
+    def coarse_space(self, x: dict[str, np.ndarray]) -> np.ndarray:
+        with jax.enable_x64(False):
+            sample = {name: np.asarray(value, np.float32) for name, value in x.items()}
+            given = self.learned.model, self.arrays(np.float32), sample
+            return np.asarray(self.problem.ranks.run(inference.coarse_space, *given))
 
     def over(self, batch: Batch, function: Callable[[dict[str, Array]], jax.Array]) -> jax.Array:
         """Apply a compiled function of one sample to a batch."""

@@ -242,7 +242,7 @@ def check_inputs(
     for name, each in inputs.items():
         arrays[name] = check_array(x[name], each.target, f"Input {name!r}", finite=finite)
         if arrays[name].ndim > len(each.shape):
-            sizes[name] = len(arrays[name])
+            sizes[name] = arrays[name].shape[0]
         if each.shape and isinstance(arrays[name], np.ndarray) and arrays[name].size:
             each.warn_of_picture(arrays[name][0] if name in sizes else arrays[name])
     if len(set(sizes.values())) > 1:

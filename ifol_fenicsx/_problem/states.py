@@ -169,6 +169,20 @@ class States:
                 _log.info("%s, so DOLFINx updates the states.", reason)
 
     @property
+    def are_copies(self) -> bool:
+        """Whether each state that is a Function becomes the unknown, or another input, as it is."""
+        return self._interpolator is None
+
+    def copy_groups(self) -> list[list[str]]:
+        """Return the groups of inputs that are copied from one another, or from the unknown."""
+        groups: list[set[str | None]] = []
+        for pair in self._copies.items():
+            linked = [group for group in groups if group.intersection(pair)]
+            groups = [group for group in groups if group not in linked]
+            groups.append(set(pair).union(*linked))
+        return [sorted(filter(None, group)) for group in groups]
+
+    @property
     def concurrent(self) -> bool:
         """Whether `in_lanes` needs no DOLFINx, so that any thread may call it."""
         return self._interpolator is None or self._interpolator.generated

@@ -78,16 +78,14 @@ class Corrector:
         """
         return self.equations.cycles
 
-    def method(self, batch: Batch) -> str:
-        """Name what does the work here: "the engine" or "PETSc". This sets nothing up.
+    @property
+    def name(self) -> str:
+        """What does the work here: "the engine" or "PETSc". This sets nothing up.
 
         The engine serves every mesh, split or not. Only its set-up can show that it must give way.
         """
-        return (
-            "the engine"
-            if self.kind == "ensemble" and self.problem.cache.get(Engine, True)
-            else "PETSc"
-        )
+        by_engine = self.kind == "ensemble" and self.problem.cache.get(Engine, True)
+        return "the engine" if by_engine else "PETSc"
 
     def set_up_seconds(self) -> float:
         """Estimate, to a factor of about two, what the first solve takes more than later ones."""

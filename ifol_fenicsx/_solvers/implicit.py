@@ -23,6 +23,9 @@ from ifol_fenicsx._solvers.solution import bad_inputs
 type Function = Callable[[dict[str, Array]], jax.Array]
 type Work = Callable[..., np.ndarray]
 
+WANTED = "(wanted)"
+"""A key among a sample's inputs, whose value says whether to solve it."""
+
 # JAX holds the residual's intermediate values for all samples that go to the host together.
 _DOFS_AT_ONCE = 2**19
 
@@ -64,20 +67,25 @@ def on_host(
 def solution(
     corrector: Corrector, predict: Function | None, x: dict[str, Array], guess: Array | None = None
 ) -> jax.Array:
-    """Return one sample's solution, started from a guess that is not empty, or a prediction."""
-    problem = corrector.problem
+    """Return one sample's solution, started from a guess that is not empty, or a prediction.
 
-    def solve(batch: Batch, guess: np.ndarray) -> np.ndarray:
-        faults = bad_inputs(corrector.equations, batch)
+    If `x[WANTED]` is there and zero, the sample is not solved, and is NaN.
+    """
+    problem, wanted = corrector.problem, x.get(WANTED, np.ones((), precision()))
+    x = {name: x[name] for name in problem.inputs}
+
+    def solve(batch: Batch, guess: np.ndarray, wanted: np.ndarray) -> np.ndarray:
+        skipped = np.flatnonzero(wanted == 0).tolist()
+        faults = bad_inputs(corrector.equations, batch) | dict.fromkeys(skipped, "not wanted")
         found = corrector.solve_checked(batch, None, faults, guess if guess.size else None)
-        for cause in set(found.message[~found.converged]):
+        for cause in set(found.message[~found.converged & (wanted[:, 0] != 0)]):
             warnings.warn(f"A sample was not solved, and its result is NaN: {cause}.", stacklevel=1)
         return np.where(found.converged[:, None], found.u, np.nan)
 
     fixed = jax.lax.stop_gradient(x)
     if guess is None or not guess.size:
         guess = predict(fixed) if predict else jnp.zeros(0, precision())
-    u = on_host(problem, solve, len(problem.guess), fixed, guess)
+    u = on_host(problem, solve, len(problem.guess), fixed, *jax.lax.stop_gradient((guess, wanted)))
     return with_derivatives(corrector, problem.system(precision()), x, u)
 
 
@@ -112,8 +120,15 @@ def with_derivatives(
 
 def over(corrector: Corrector, batch: Batch, function: Function) -> jax.Array:
     """Apply a function of one sample to a batch, so that its solves reach the host together."""
+
+    def one(x: dict[str, Array]) -> jax.Array:
+        if WANTED in x:
+            # The NaN of a sample that is not wanted must not reach the derivatives.
+            x = {n: jnp.where(x[WANTED], a, jax.lax.stop_gradient(a)) for n, a in x.items()}
+        return function(x)
+
     batched, shared = batch.split(precision())
     if batch.size is None:
-        return function(shared)
+        return one(shared)
     at_once = min(batch.size, _DOFS_AT_ONCE // corrector.equations.size)
-    return jax.lax.map(lambda x: function(x | shared), batched, batch_size=max(at_once, 1))
+    return jax.lax.map(lambda x: one(x | shared), batched, batch_size=max(at_once, 1))

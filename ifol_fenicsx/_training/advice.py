@@ -3,76 +3,100 @@
 from collections.abc import Iterator
 
 from ifol_fenicsx._operator.archive import Archive
+from ifol_fenicsx._operator.report import percent
+from ifol_fenicsx._problem.discrete import DiscreteProblem
 
-# A prediction's error above which the user is told, and one below which nobody cares.
-_POOR, _TINY = 0.05, 1e-5
-# So many examples teach a draft something, if the problem allows it.
-_MANY = 500
-_ENGINE = "op.predict(x, rtol=1e-3) and op.solve do not depend on it"
+# The errors above which the user is told: of a prediction and of its worst sample, and of a guess.
+_POOR_PREDICTION, _POOR_SAMPLE, _POOR_GUESS = 5e-3, 2e-2, 0.05
+# Below this nobody cares that the trivial answer is as good.
+_TINY = 1e-5
+# So many solutions, and so many steps, teach a model something if the problem allows it.
+_MANY_SOLUTIONS, _MANY_STEPS = 500, 200
+# With fewer solutions than this, or fewer samples in the check, the errors may be luck.
+_FEW_SOLUTIONS, _FEW_CHECKED = 20, 3
+_SAFE = "op.predict and op.solve correct it"
 
 
-def warnings_for(stored: Archive, timed: bool, own_choices: bool) -> Iterator[str]:
-    """Yield a warning for each answer that is poor, with its cause and a remedy.
+def warnings_for(
+    stored: Archive, problem: DiscreteProblem, own_choices: bool, given: bool
+) -> Iterator[str]:
+    """Yield a warning for each answer that is poor or rests on little, with a cause and a remedy.
 
     Args:
         stored: The operator, with its report.
-        timed: Whether the run was limited by the clock.
+        problem: Its problem.
         own_choices: Whether the user gave a network or an optimiser.
+        given: Whether the user chose the training samples, or the problem has no inputs.
     """
-    report, errors = stored.report, stored.report.errors
+    report = stored.report
+    errors = {name: max(fields) for name, fields in report.errors.items()}
     assert report.error is not None and report.trivial_error is not None
-    judged = timed or (report.solutions > _MANY and report.steps > 100)
-    if "draft" in errors and "mean solution" in errors and judged:
-        draft, mean = max(errors["draft"]), max(errors["mean solution"])
-        if draft > max(0.5 * mean, _POOR):
-            cause = f"There was time for only {report.solutions} examples"
-            remedy = "a coarser mesh"
-            if report.solutions > _MANY:
-                cause = "The solution is too sensitive to these inputs to be learned from "
-                cause += f"{report.solutions:,} examples"
-                remedy = "a narrower distribution"
+    if report.error > _POOR_PREDICTION or report.worst["predict"] > _POOR_SAMPLE:
+        yield (
+            f"op.predict is {percent(report.error)} wrong on average, and "
+            f"{percent(report.worst['predict'])} at worst. {_why_predict(stored, problem)}"
+        )
+    if "draft" in errors and errors["draft"] > _POOR_GUESS:
+        latent = errors.get("latent steps", 0.0)
+        also = f", and latent steps {percent(latent)}" if latent > _POOR_GUESS else ""
+        yield (
+            f"The draft is {percent(errors['draft'])} wrong{also}; the trivial answer is "
+            f"{percent(report.trivial_error)} wrong. {_why_draft(stored)} {_SAFE}."
+        )
+    elif "draft" in errors and not given and report.solutions < _FEW_SOLUTIONS:
+        yield (
+            f"There was time for only {report.solutions} solutions, so the draft and the latent "
+            f"steps may be worse than the check shows. Train for longer; {_SAFE}."
+        )
+    elif "draft" in errors and not given and report.samples < _FEW_CHECKED:
+        yield f"The check rests on only {report.samples} samples. Train for longer, or give more."
+    if "network" in errors:
+        error, cause = errors["network"], _why_network(stored, own_choices)
+        if error >= max(report.trivial_error, _TINY):
             yield (
-                f"The draft is {100 * draft:.3g}% wrong, and the mean solution {100 * mean:.3g}%. "
-                f"{cause}. Use op.predict, which does not rely on the draft, or train for longer "
-                f"on {remedy}."
+                f"The network did not beat the trivial answer: its error is {percent(error)}, "
+                f"against {percent(report.trivial_error)}. {cause}; {_SAFE}."
             )
-    if stored.strategy.engine:
-        if report.error > _POOR:
-            yield (
-                f"op.predict is {100 * report.error:.3g}% from PETSc's solution, though the engine "
-                "converged or said that it had failed. The problem has several solutions, or none "
-                "for some inputs. op.solve says which samples fail, and its guess= picks a branch."
-            )
-        return
-    if timed and not report.steps:
-        yield (
-            f"Setting up and compiling took all of the {report.seconds:.0f} s, so the operator is "
-            "untrained. Give more minutes, or a coarser mesh."
-        )
-    error = max(errors["network"]) if "network" in errors else report.error
-    if error >= max(report.trivial_error, _TINY):
-        yield (
-            f"The operator did not beat the trivial answer: its error is {100 * error:.3g}%, "
-            f"against {100 * report.trivial_error:.3g}%. {_cause(stored, own_choices)}; {_ENGINE}."
-        )
-    elif report.error > _POOR and report.steps >= 200 and "network" not in errors:
-        yield (
-            f"The iFOL network's prediction is {100 * report.error:.3g}% wrong in its worst field. "
-            f"{_cause(stored, own_choices)}; {_ENGINE}."
-        )
+        elif error > _POOR_GUESS:
+            yield f"The network is {percent(error)} wrong. {cause}; {_SAFE}."
 
 
-def _cause(stored: Archive, own_choices: bool) -> str:
+def _why_predict(stored: Archive, problem: DiscreteProblem) -> str:
+    if stored.report.worst["predict"] == float("inf"):
+        return "Some samples were not solved. op.solve says which, and why."
+    if stored.strategy.latent or stored.strategy.last_step or problem.weak.linear:
+        return "It was accurate on other samples, so train for longer, or give predict an rtol."
+    return (
+        "The corrector converged, so this nonlinear problem has several solutions for some inputs. "
+        "The guess= of op.solve picks one."
+    )
+
+
+def _why_draft(stored: Archive) -> str:
+    report = stored.report
+    if report.steps < _MANY_STEPS:
+        return f"{report.steps} steps and {report.solutions} solutions are few. Train for longer;"
+    if report.solutions < _MANY_SOLUTIONS:
+        return (
+            f"There were only {report.solutions} solutions. Train for longer, or on more samples;"
+        )
+    return (
+        f"The solution is too sensitive to these inputs to be learned from {report.solutions:,} "
+        "examples. Train for longer, or on a narrower distribution;"
+    )
+
+
+def _why_network(stored: Archive, own_choices: bool) -> str:
     report = stored.report
     if report.dropped > report.steps * stored.recipe.batch_size / 5:
         return "The residual is often NaN. Narrow the inputs' range, or the boundary values"
     if report.restarts:
         return "Training diverged. Pass an optimizer= with a lower learning rate"
-    if report.steps < 200:
+    if report.steps < _MANY_STEPS:
         return f"{report.steps} steps are too few. Train for longer, or on a coarser mesh"
-    if own_choices or not stored.recipe.draft:
-        return "The likely cause is the preset, network or optimiser given. Try the defaults"
+    if own_choices:
+        return "The likely cause is the network or the optimiser given. Try the defaults"
     return (
-        "The network learns by following the residual downhill, which fails for saddle points, "
-        "waves, strong advection and very stiff systems"
+        "It learns by following the residual downhill, which fails for waves, strong advection and "
+        "very stiff systems. Try the default preset"
     )

@@ -46,6 +46,14 @@ class Budget:
         self.stopped = bool(state[1])
         return self.spent + float(state[0])
 
+    def exceeds(self, seconds: float, share: float) -> bool:
+        """Return whether some seconds are more than a share of a run that the clock limits."""
+        return self.seconds is not None and seconds > share * self.seconds
+
+    def is_short_of(self, seconds: float) -> bool:
+        """Return whether the clock leaves less than some seconds. Collective."""
+        return self.seconds is not None and self.elapsed() + seconds > self.seconds
+
     def begin(self, reserve: float) -> None:
         """Mark the start of the steps, keeping some seconds back for what follows them."""
         if self.seconds is not None:

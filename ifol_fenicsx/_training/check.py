@@ -1,113 +1,113 @@
-"""The few reference solves of a run: pilots that set its scales, and the check at its end."""
+"""The check that ends a run: every answer's error and time, on samples that it has not seen."""
 
 import time
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import Any
 
+import jax
 import numpy as np
 
+from ifol_fenicsx._models.basis import BasisModel
 from ifol_fenicsx._operator.operator import Operator
+from ifol_fenicsx._operator.pipeline import Pipeline
 from ifol_fenicsx._operator.report import Report
 from ifol_fenicsx._problem.inputs import Batch
-from ifol_fenicsx._solvers.reference.equations import Equations, Sample
-from ifol_fenicsx._solvers.reference.newton import solve_sample
-from ifol_fenicsx._training.examples import Solved, join
-
-type Pairs = list[tuple[Sample, np.ndarray]]
+from ifol_fenicsx._solvers.reference.equations import Equations
+from ifol_fenicsx._training.examples import flat, join
+from ifol_fenicsx._training.strategy import history_errors
+from ifol_fenicsx._training.survey import Survey
+from ifol_fenicsx._training.teacher import read
 
 _SOLVE_RTOL = 1e-6
 
 
-def solve_some(
-    equations: Equations, samples: Iterable[Sample], enough: Callable[[int], bool]
-) -> Pairs:
-    """Solve samples until `enough(count)`, passing over those that fail. Collective."""
-    solved: Pairs = []
-    failures = []
-    for x in samples:
-        outcome = solve_sample(equations, x, {"snes_rtol": 1e-8})
-        if outcome.converged:
-            solved.append((x, outcome.u))
-        else:
-            failures.append(outcome.message)
-        if len(failures) >= 3 + len(solved) or (solved and enough(len(solved))):
-            break
-    if not solved:
-        raise ValueError(
-            f"None of {len(failures)} samples of the inputs has a solution: {failures[0]}. Try "
-            "ifol.solve(problem, problem.sample(1)), and mend the form or the distributions."
-        )
-    return solved
-
-
-class Check:
-    """Compares an operator with PETSc's solutions of samples that training never sees.
+def check(operator: Operator, survey: Survey, model: BasisModel | None, solves: bool) -> Report:
+    """Return the operator's report with the check's result in it. Collective.
 
     Args:
-        equations: The equations.
-        unseen: Those samples, with their solutions.
-        mean: The mean of other solutions.
-        seconds: What PETSc took for one of them.
+        operator: The operator.
+        survey: The held-out samples.
+        model: Its basis model on the host, if it has one.
+        solves: Whether there is time to measure `solve` too.
     """
+    problem, unseen = survey.problem, survey.unseen.solved
+    count, answers = len(unseen.u), operator._answers
+    # The unseen samples lead a batch of the usual size, so one call gives error and time.
+    whole = join([unseen, survey.validation.solved]) if survey.cheap else unseen
+    batch = whole.part(slice(max(count, len(survey.validation.solved.u)))).batch
 
-    def __init__(
-        self, equations: Equations, unseen: Pairs, mean: np.ndarray | None, seconds: float
-    ) -> None:
-        self._equations, self._seconds, self._unseen = equations, seconds, stacked(unseen)
-        starts = np.array([equations.start(x) for x, _ in unseen])
-        self._trivial = field_errors(equations, starts, self._unseen.u).max(axis=1).mean()
-        self._errors: dict[str, np.ndarray] = {}
-        if mean is not None:
-            means = np.where(equations.free, mean, starts)
-            self._errors["mean solution"] = errors = field_errors(equations, means, self._unseen.u)
-            self._trivial = min(self._trivial, errors.max(axis=1).mean())
+    pipelines = {}
+    if model is not None:
+        pipelines["draft"] = operator._pipeline("draft")
+    if operator._pipeline("steps").guess == "network":
+        pipelines["network"] = operator._pipeline("steps")
+    pipelines["predict"] = operator._pipeline("predict")
+    if solves:
+        pipelines["solve"] = operator._pipeline("solve", _SOLVE_RTOL)
 
-    def run(self, operator: Operator, timed: Solved | None) -> Report:
-        """Return the operator's report with the check's result in it. Collective.
+    found, times = _trivial_answers(survey), {}
+    trivial = min(
+        problem.norms.errors(u, unseen.u, True).max(axis=1).mean() for u in found.values()
+    )
+    del found["lift"]
+    for name, pipeline in pipelines.items():
+        u, times[name] = _timed(partial(_answer, operator, pipeline, batch), pipeline)
+        found[name], times[name] = u[:count], times[name] / len(u)
+        if name == "draft" and model is not None and model.encoder is not None:
+            with np.errstate(all="ignore"):
+                latent = model.encode(read(model, unseen.x), count)
+                found["latent steps"] = model.decoder(latent.coefficients, flat(unseen.x))
+    errors = {name: problem.norms.errors(u, unseen.u, centred=True) for name, u in found.items()}
 
-        Args:
-            operator: The operator.
-            timed: A full batch to time the engine and the draft on, if there is a draft.
-        """
-        answers: dict[str, Callable[[Batch], Any]] = {}
-        if not operator._archive.recipe.project:
-            answers["network"] = partial(operator._predict, project=False)
-        if timed is not None:
-            answers["draft"] = operator._drafter
-        answers["predict"] = partial(operator._predict, project=True)
-        if timed is not None:
-            route = operator._corrector(_SOLVE_RTOL, progress=False)
-            answers["solve"] = lambda batch: route.solve_checked(batch, None, {}).u
-        errors, times, unseen = dict(self._errors), {}, self._unseen
-        # The unseen samples fill the first rows of the batch, so one call gives error and time.
-        rows = np.arange(len(unseen.u) if timed is None else max(len(timed.u), len(unseen.u)))
-        x = unseen.x if timed is None else join([unseen, timed]).x
-        batch = Batch({name: values[rows] for name, values in x.items()}, frozenset(x), len(rows))
-        for name, answer in answers.items():
-            for _ in range(1 + (name == "draft" or not operator._strategy.engine)):
-                start = time.perf_counter()
-                u = np.atleast_2d(answer(batch if x else Batch({}, frozenset(), None)))
-                times[name] = (time.perf_counter() - start) / len(u)
-            errors[name] = field_errors(self._equations, u[: len(unseen.u)], unseen.u)
-        return replace(
-            operator.report,
-            samples=len(unseen.u),
-            error=float(errors["predict"].max(axis=1).mean()),
-            trivial_error=float(self._trivial),
-            errors={name: each.mean(axis=0).tolist() for name, each in errors.items()},
-            times=times | {"PETSc": self._seconds},
-            route=str(operator._strategy),
+    histories, pipeline = survey.unseen.histories, operator._pipeline("rollout")
+    if histories is not None and pipeline.corrects != "all":
+        u, seconds = _timed(lambda: answers.history(pipeline, histories.timeline).u, pipeline)
+        errors["rollout"] = history_errors(problem, u, histories)
+        times["rollout"] = seconds / len(u) / histories.timeline.steps
+    return replace(
+        operator._archive.report,
+        samples=count,
+        error=float(errors["predict"].max(axis=1).mean()),
+        trivial_error=float(trivial),
+        errors={name: each.mean(axis=0).tolist() for name, each in errors.items()},
+        worst={name: float(each.max()) for name, each in errors.items()},
+        times=times | {"PETSc": survey.petsc_seconds},
+    )
+
+
+def _trivial_answers(survey: Survey) -> dict[str, np.ndarray]:
+    """Return the answers that need no training: a smooth field, and the mean of other solutions."""
+    problem, unseen = survey.problem, survey.unseen.solved
+    samples = list(unseen.batch.samples())
+    values = np.array([problem.boundary.on_host(x) for x in samples])
+    mean = np.where(problem.boundary.free, survey.validation.solved.u.mean(axis=0), values)
+    if problem.state or not survey.cheap:
+        lift = np.where(
+            problem.boundary.free, unseen.x.get(problem.state or "", problem.guess), values
         )
+    else:
+        lift = np.array([Equations.of(problem).start(x) for x in samples])
+    if not survey.independent:
+        return {"lift": lift}
+    return {"lift": lift, "mean solution": mean}
 
 
-def stacked(pairs: Pairs) -> Solved:
-    """Return samples and their solutions as a batch."""
-    x = {name: np.array([sample[name] for sample, _ in pairs]) for name in pairs[0][0]}
-    return Solved(x, np.array([u for _, u in pairs]))
+def _answer(operator: Operator, pipeline: Pipeline, batch: Batch) -> jax.Array | np.ndarray:
+    if pipeline.corrects == "all":
+        # In float64, which a JAX array would round.
+        corrector = operator._answers.corrector(pipeline, progress=False)
+        return corrector.solve_checked(batch, None, {}).u
+    if batch.arrays:
+        return operator._answers(pipeline, batch).u
+    return operator._answers(pipeline, replace(batch, size=None)).u[None]
 
 
-def field_errors(equations: Equations, found: Any, exact: np.ndarray) -> np.ndarray:
-    """Return the relative errors, shape (samples, fields). NaN counts as infinite. Collective."""
-    return equations.norms.errors(found, exact, centred=False)
+def _timed(
+    answer: Callable[[], jax.Array | np.ndarray], pipeline: Pipeline
+) -> tuple[np.ndarray, float]:
+    """Return an answer and its seconds. One that JAX compiles is timed on a second call."""
+    for _ in range(1 if pipeline.corrects == "all" and pipeline.guess in (None, "draft") else 2):
+        start = time.perf_counter()
+        u = np.asarray(answer())
+    return u, time.perf_counter() - start

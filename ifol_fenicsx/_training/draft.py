@@ -1,41 +1,46 @@
-"""Fitting the draft to the engine's solutions, and to their derivatives.
+"""Fitting the draft to solutions, and to their derivatives.
 
 The loss is the relative error of the coefficients c, plus that of one random combination of their
 gradients in the codes, which an adjoint solve gives (Sobolev training; Czarnecki et al.,
 arXiv:1706.04859). The second term saves solutions, and makes the draft's own gradient right.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
 
-from ifol_fenicsx._networks.draft import model
-from ifol_fenicsx._networks.draft.draft import Draft, field_numbers
-from ifol_fenicsx._networks.draft.pod import projector
-from ifol_fenicsx._operator.drafter import Drafter
-from ifol_fenicsx._problem.discrete import DiscreteProblem
+from ifol_fenicsx._models.draft import GAIN, Perceptron, Weights, initial_weights, last_hidden_layer
 from ifol_fenicsx._runtime.compilations import kept_jit
-from ifol_fenicsx._solvers.ensemble.engine import Engine
-from ifol_fenicsx._training.examples import Examples, Solved, join
+from ifol_fenicsx._runtime.pytree import Array
 
 _OPTIMIZER = optax.adamw(1.0, b2=0.99, weight_decay=0.1)
 _RATE, _WARM_UP, _DECAY = 1e-2, 30, 0.8
 _BATCH, _SLOPE_BATCH = 128, 16
 # The weight of the gradients' relative error, over the error of the mean solution.
 _SLOPE_WEIGHT = 0.2
-# The accuracy of an example, as `Corrector` takes it.
-_RTOL, _TRUST = 1e-3, 0.02
-# One batch in so many gets gradients. So do the first samples, which the inputs' bases need.
-_SLOPES_EVERY, _FIRST_SLOPES = 3, 512
 # The strongest of these is taken that does about as well as the best.
 _RIDGES = 10.0 ** -np.arange(1, 8)
-_MOST_EXAMPLES = 40_000
 _VALIDATE_EVERY = 100
+
+
+class Values(NamedTuple):
+    """For each example: its codes, its coefficients, and one over its size."""
+
+    codes: np.ndarray
+    coefficients: np.ndarray
+    weights: np.ndarray
+
+
+class Slopes(NamedTuple):
+    """For some examples: their codes, a random vector r, and the gradient of r'c in the codes."""
+
+    codes: np.ndarray
+    mixtures: np.ndarray
+    gradients: np.ndarray
 
 
 @dataclass
@@ -44,7 +49,7 @@ class DraftProgress:
 
     Attributes:
         steps: The optimiser's steps.
-        turns: The steps of the whole run that it has kept up with.
+        turns: The steps of the whole run.
         solving: The seconds spent on making examples.
         fitting: The seconds spent on the optimiser's steps.
         trivial: The error of the mean solution, on samples that training does not use.
@@ -60,96 +65,69 @@ class DraftProgress:
 
 
 class DraftTrainer:
-    """Gathers examples and takes optimiser steps. `begin` or a checkpoint gives it its state.
+    """Keeps the examples, and takes the optimiser's steps.
+
+    Args:
+        perceptron: The draft as it is to begin with.
+        values: The first examples.
+        slopes: Some of their gradients.
+        held_out: Examples to judge it by.
+        units: The weight of each code in the error of a gradient.
+        seed: Sets the batches.
 
     Attributes:
-        draft: The draft, with the best weights so far.
+        perceptron: The draft, with the best weights so far.
         current: The latest weights, and the optimiser's state.
-        values: For each example: its codes, its coefficients, and one over its norm.
-        slopes: For some: their codes, a random vector r, and the gradient of r'c in the codes.
     """
 
-    draft: Draft
-    current: Any
-    values: list[np.ndarray]
-    slopes: list[np.ndarray]
-
     def __init__(
-        self, problem: DiscreteProblem, examples: Examples, validation: Solved, seed: int
+        self,
+        perceptron: Perceptron,
+        values: Values,
+        slopes: Slopes,
+        held_out: Values,
+        units: np.ndarray,
+        seed: int,
     ) -> None:
-        self._problem, self.examples, self.validation = problem, examples, validation
-        self._seed, self._field = seed, field_numbers(problem.weak.u)
-        self.progress = DraftProgress()
-        self._pending: list[tuple[list[np.ndarray], list[np.ndarray]]] = []
-
-    def begin(self, enough: Callable[[int], bool]) -> None:
-        """Solve samples until `enough(count)`, and make the bases from them."""
-        parts, problem = [self.examples.solve(_RTOL, _TRUST)], self._problem
-        while not (self.examples.exhausted or enough(self.examples.drawn)):
-            parts.append(self.examples.solve(_RTOL, _TRUST))
-        first = join(parts) if any(len(part.u) for part in parts) else self.validation
-        self.draft = draft = Draft.from_snapshots(problem, *first)
-        self._prepare()
-        count = min(_FIRST_SLOPES, max(len(first.u) // 2, self.examples.size))
-        some = Solved({name: a[:count] for name, a in first.x.items()}, first.u[:count])
-        mixtures, gradients = self._gradients(some)
-        inputs = {
-            name: draft.input_basis(problem.inputs[name].target, first.x[name], gradients[name])
-            for name in sorted(first.x)
-        }
-        self.draft = replace(draft, inputs=inputs)
-        self._prepare()
-        self.values, self.slopes = self._values(first), self._slopes(some, mixtures, gradients)
-        codes, targets, _ = self.values
-        weights = model.initial_weights(codes, targets.shape[1], self._seed)
-        self.draft = replace(self.draft, weights=weights, linear=_linear_part(codes, targets))
-        self.draft = replace(self.draft, reach=float(np.linalg.norm(codes, axis=1).max()))
-        self.resume(self.draft, None)
-        self.progress.trivial = self._error(0.0)
+        self.perceptron, self._held_out, self._units, self._seed = perceptron, held_out, units, seed
+        self._values, self._slopes = [values], [slopes]
+        self.current = jax.device_put(initial_state(perceptron.weights))
+        self.progress = DraftProgress(trivial=self._error(0.0))
         self._validate()
-
-    def resume(self, draft: Draft, current: Any) -> None:
-        """Take a draft whose bases are made, and its latest state if training has begun."""
-        self.draft = draft
-        self._prepare()
-        self.current = jax.device_put(current or initial_state(draft.weights))
-        self._held_out = self._values(self.validation)
 
     @property
     def count(self) -> int:
         """The number of examples."""
-        return len(self.values[0]) + sum(len(values[0]) for values, _ in self._pending)
+        return sum(len(part.codes) for part in self._values)
 
     @property
-    def hungry(self) -> bool:
-        """Whether more examples can be had and kept."""
-        return self.count < _MOST_EXAMPLES and not self.examples.exhausted
+    def examples(self) -> tuple[Values, Slopes]:
+        """All examples."""
+        if len(self._values) > 1:
+            self._values = [Values(*map(np.concatenate, zip(*self._values, strict=True)))]
+            self._slopes = [Slopes(*map(np.concatenate, zip(*self._slopes, strict=True)))]
+        return self._values[0], self._slopes[0]
 
-    def gather(self) -> None:
-        """Solve one more batch, starting from the draft if that is good."""
-        good = self.progress.best < 0.7 * self.progress.trivial and not self._problem.state
-        start = self._drafter.with_weights(self.draft.weights).start if good else None
-        solved, slopes = self.examples.solve(_RTOL, _TRUST, start), [a[:0] for a in self.slopes]
-        if len(solved.u):
-            if self.examples.drawn // self.examples.size % _SLOPES_EVERY == 0:
-                slopes = self._slopes(solved, *self._gradients(solved))
-            self._pending.append((self._values(solved), slopes))
+    def add(self, values: Values, slopes: Slopes | None) -> None:
+        """Take more examples."""
+        self._values.append(values)
+        if slopes is not None:
+            self._slopes.append(slopes)
 
     def fit(self, fraction: float, steps: int) -> None:
         """Take some optimiser steps, `fraction` of the way through the run."""
-        progress, draft = self.progress, self.draft
-        self.settle()
+        progress, (values, slopes) = self.progress, self.examples
+        fixed = jax.device_put((self.perceptron.linear, self.perceptron.spreads, self._units))
         for _ in range(steps):
             rng = np.random.default_rng([self._seed, progress.steps])
-            batches = [
-                [column[rows] for column in table]
-                for table, size in ((self.values, _BATCH), (self.slopes, _SLOPE_BATCH))
-                for rows in [rng.integers(len(table[0]), size=size)]
-            ]
+            rows = rng.integers(len(values.codes), size=_BATCH)
+            some, sloped = Values(*(column[rows] for column in values)), None
+            if len(slopes.codes):
+                rows = rng.integers(len(slopes.codes), size=_SLOPE_BATCH)
+                sloped = Slopes(*(column[rows] for column in slopes))
             progress.steps += 1
             rate = np.float32(_RATE * min(1.0, progress.steps / _WARM_UP, (1 - fraction) / _DECAY))
-            fixed = draft.linear, draft.output.spreads, self._slope_weights
-            self.current = _step(self.current, fixed, *batches, rate)
+            self.current = _step(self.current, fixed, some, sloped, rate)
             if progress.steps % _VALIDATE_EVERY == 0:
                 self._validate()
         jax.block_until_ready(self.current)
@@ -158,119 +136,86 @@ class DraftTrainer:
         """Take the last weights unless earlier ones were clearly better."""
         self._validate(margin=1.2)
 
-    def settle(self) -> None:
-        """Move the latest examples into `values` and `slopes`."""
-        if self._pending:
-            for table, parts in zip(
-                (self.values, self.slopes), zip(*self._pending, strict=True), strict=True
-            ):
-                table[:] = map(np.concatenate, zip(table, *parts, strict=True))
-            self._pending.clear()
-
-    def _prepare(self) -> None:
-        draft, output = self.draft, self.draft.output
-        self._drafter = Drafter(draft, self._problem)
-        self._metric = output.scales[self._field] ** -2.0
-        self._projector = projector(output.vectors[1:], self._metric).astype(np.float32)
-        self._carried = np.array(draft.carried)[self._field]
-        # A gradient's error counts by each input's greatest deviation, in all its directions.
-        units = [basis.deviations[0] / basis.spreads for basis in draft.inputs.values()]
-        self._slope_weights = np.concatenate(units or [np.ones(1, np.float32)])
-
-    def _codes(self, solved: Solved) -> np.ndarray:
-        encoders, count = self._drafter.placed.encoders, len(solved.u)
-        parts = [encoders[n](solved.x[n].reshape(count, -1).astype(np.float32)) for n in encoders]
-        return np.hstack(parts or [np.zeros((count, 1), np.float32)])
-
-    def _values(self, solved: Solved) -> list[np.ndarray]:
-        u, state = solved.u, self._problem.state
-        norms = np.sqrt(np.square(u) @ self._metric)
-        u = u - self._carried * solved.x[state] if state else u
-        targets = (u - self.draft.output.vectors[0]).astype(np.float32) @ self._projector
-        # A solution that is nearly zero must not outweigh all others.
-        return [self._codes(solved), targets, (1 / np.maximum(norms, 0.05)).astype(np.float32)]
-
-    def _gradients(self, solved: Solved) -> tuple[np.ndarray, dict[str, np.ndarray]]:
-        """Return a random r for each sample, and the gradient of r'c in its inputs, or zeros."""
-        output, problem = self.draft.output, self._problem
-        rng = np.random.default_rng([self._seed, self.examples.drawn, 1])
-        mixtures = rng.standard_normal((len(solved.u), len(output.spreads)), np.float32)
-        mixtures *= output.spreads / output.spreads[0]
-        vectors, engine = mixtures @ self._projector.T, Engine.of(problem, solved.batch)
-        assert engine is not None
-        gradients = engine.pull_back(solved.batch, solved.u, vectors)
-        if problem.state:
-            gradients[problem.state] -= self._carried * vectors
-        for rows in gradients.values():
-            failed = ~np.isfinite(rows).all(axis=1)
-            rows[failed], mixtures[failed] = 0.0, 0.0
-        return mixtures, gradients
-
-    def _slopes(self, solved: Solved, mixtures: np.ndarray, gradients: Any) -> list[np.ndarray]:
-        parts = []
-        for name, basis in self.draft.inputs.items():
-            rows = gradients[name]
-            rows = rows * solved.x[name].reshape(rows.shape) if basis.floor else rows
-            parts.append((rows @ basis.vectors[1:].T * basis.spreads).astype(np.float32))
-        codes = self._codes(solved)
-        return [codes, mixtures, np.hstack(parts) if parts else 0 * codes]
-
     def _validate(self, margin: float = 1.0) -> None:
-        weights, draft = self.current[0], self.draft
-        given = weights, draft.linear, draft.output.spreads, self._held_out[0]
-        error = self._error(np.asarray(_coefficients(*given)))
+        latest = replace(self.perceptron, weights=jax.device_get(self.current[0]))
+        with np.errstate(all="ignore"):
+            error = self._error(latest(self._held_out.codes))
         if error < margin * self.progress.best:
-            self.progress.best = error
-            self.draft = replace(draft, weights=jax.device_get(weights))
+            self.progress.best, self.perceptron = error, latest
 
-    def _error(self, found: Any) -> float:
-        _, targets, weights = self._held_out
-        return float(np.mean(weights * np.linalg.norm(found - targets, axis=1)))
+    def _error(self, found: np.ndarray | float) -> float:
+        _, coefficients, weights = self._held_out
+        return float(np.mean(weights * np.linalg.norm(found - coefficients, axis=1)))
 
 
-def initial_state(weights: model.Weights) -> Any:
+def initial_state(weights: Weights) -> tuple[Weights, optax.OptState]:
     """Return weights with an optimiser's state that has taken no step."""
     shapes = jax.eval_shape(_OPTIMIZER.init, weights)
     return weights, jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), shapes)
 
 
-def _linear_part(codes: np.ndarray, targets: np.ndarray) -> np.ndarray | None:
-    """Return a linear map by ridge regression, if it explains most of the samples left out.
+def first_perceptron(values: Values, spreads: np.ndarray, seed: int) -> Perceptron:
+    """Return one that has only an affine part, if that explains most of the samples left out.
 
-    Without the ridge, codes that hardly vary would get large factors, and so false gradients.
+    That is a ridge regression. Without the ridge, codes that hardly vary would get large factors,
+    and so false gradients.
     """
-    left = len(codes) // 4
-    fitted = codes[left:].astype(float)
-    gram, moments = fitted.T @ fitted, fitted.T @ targets[left:]
+    weights = initial_weights(values.codes, values.coefficients.shape[1], seed)
+    layer, missed = _regression(values.codes, values.coefficients)
+    if not missed < 0.3 * np.linalg.norm(values.coefficients[: len(values.codes) // 4]):
+        return Perceptron(weights, None, spreads)
+    weights["last"]["bias"] = layer["bias"] / (GAIN * spreads)
+    return Perceptron(weights, layer["kernel"], spreads)
+
+
+def transferred(
+    new: Perceptron, old: Perceptron, values: Values, old_codes: np.ndarray
+) -> Perceptron:
+    """Give a draft the hidden layers of one that has other bases.
+
+    Its first layer is fitted to act as the old one does, and its last one to the examples.
+    """
+    first = old.weights["first"]
+    wanted = old_codes @ first["kernel"] + first["bias"]
+    weights = old.weights | {"first": _regression(values.codes, wanted)[0]}
+    rest = values.coefficients - (0 if new.linear is None else values.codes @ new.linear)
+    hidden = last_hidden_layer(weights, values.codes)
+    last = _regression(hidden, rest / (GAIN * new.spreads))[0]
+    return replace(new, weights=weights | {"last": last})
+
+
+def _regression(given: Array, wanted: Array) -> tuple[dict[str, Array], float]:
+    """Return an affine layer, and what it misses of the first quarter, which is left out."""
+    left = len(given) // 4
+    centre, mean = given[left:].mean(axis=0, dtype=float), wanted[left:].mean(axis=0, dtype=float)
+    given, wanted = given - centre, wanted - mean
+    gram, moments = given[left:].T @ given[left:], given[left:].T @ wanted[left:]
     unit = np.eye(len(gram)) * (gram.diagonal().max() or 1.0)
     maps = [np.linalg.solve(gram + ridge * unit, moments) for ridge in _RIDGES]
-    missed = np.array([np.linalg.norm(codes[:left] @ each - targets[:left]) for each in maps])
+    missed = np.array([np.linalg.norm(given[:left] @ each - wanted[:left]) for each in maps])
     chosen = np.argmax(missed <= 1.05 * missed.min())
-    explains = missed[chosen] < 0.3 * np.linalg.norm(targets[:left])
-    return maps[chosen].astype(np.float32) if explains else None
-
-
-_coefficients = jax.jit(model.coefficients)
+    layer = {"bias": mean - centre @ maps[chosen], "kernel": maps[chosen]}
+    return {name: each.astype(np.float32) for name, each in layer.items()}, float(missed[chosen])
 
 
 @kept_jit()
-def _step(current: Any, fixed: Any, values: Any, slopes: Any, rate: Any) -> Any:
+def _step(current: Any, fixed: Any, values: Values, slopes: Slopes | None, rate: jax.Array) -> Any:
     (weights, state), (linear, spreads, units) = current, fixed
 
-    def norms(rows: jax.Array) -> jax.Array:
+    def norms(rows: jax.Array | np.ndarray) -> jax.Array:
         return jnp.sqrt(jnp.square(rows).sum(axis=1) + 1e-20)
 
-    def loss(weights: model.Weights) -> jax.Array:
-        def network(codes: jax.Array) -> jax.Array:
-            return model.coefficients(weights, linear, spreads, codes)
-
-        (codes, targets, scales), (points, mixtures, wanted) = values, slopes
-        (found,) = jax.vjp(network, points)[1](mixtures)
-        relative = norms(units * (found - wanted)).sum() / (norms(units * wanted).sum() + 1e-6)
-        trivial = jnp.mean(scales * norms(targets))
-        return (
-            jnp.mean(scales * norms(network(codes) - targets)) / trivial + _SLOPE_WEIGHT * relative
+    def loss(weights: Weights) -> jax.Array:
+        network = Perceptron(weights, linear, spreads)
+        trivial = jnp.mean(values.weights * norms(values.coefficients))
+        error = jnp.mean(values.weights * norms(network(values.codes) - values.coefficients))
+        if slopes is None:
+            return error / trivial
+        (found,) = jax.vjp(network, slopes.codes)[1](slopes.mixtures)
+        gap, size = (
+            norms(units * each).sum() for each in (found - slopes.gradients, slopes.gradients)
         )
+        return error / trivial + _SLOPE_WEIGHT * gap / (size + 1e-6)
 
     with jax.default_matmul_precision("highest"):
         gradient = jax.grad(loss)(weights)

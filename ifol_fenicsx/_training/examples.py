@@ -1,6 +1,6 @@
-"""The solved samples that a draft learns from. The engine makes them as training goes."""
+"""Solved samples, and the stream of them that a draft learns from."""
 
-import time
+import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
@@ -8,17 +8,21 @@ import numpy as np
 
 from ifol_fenicsx._problem.discrete import DiscreteProblem
 from ifol_fenicsx._problem.inputs import Batch
-from ifol_fenicsx._runtime.cores import available_cores
 from ifol_fenicsx._solvers.convergence import StoppingRule
-from ifol_fenicsx._solvers.corrector import Corrector, Start
+from ifol_fenicsx._solvers.corrector import Corrector
+from ifol_fenicsx._solvers.solution import bad_inputs
 from ifol_fenicsx._solvers.stepping import next_inputs
-from ifol_fenicsx._training.feed import HORIZON, Samples
-from ifol_fenicsx._training.rollouts import RTOL, Step, age, has_history, usable
+
+type Samples = dict[str, np.ndarray]
+type Draw = Callable[[Sequence[int]], Samples]
+type Solve = Callable[[Batch], np.ndarray]
+"""Gives a batch's solutions. One that is not found is NaN."""
+
+HORIZON = 40
+"""The mean number of time steps in a rollout that training samples are taken from."""
 
 # In a time-stepping problem, the share of each batch that is new.
 _FRESH = 0.25
-# So many rollouts are enough to judge a draft by, and fill a group of the engine's lanes.
-_FEW = 8
 
 
 class Solved(NamedTuple):
@@ -32,6 +36,49 @@ class Solved(NamedTuple):
         """The inputs, as the solvers take them."""
         return Batch(self.x, frozenset(self.x), len(self.u))
 
+    def part(self, rows: slice | np.ndarray) -> "Solved":
+        """Return some of the samples."""
+        return Solved({name: values[rows] for name, values in self.x.items()}, self.u[rows])
+
+    def finite(self, problem: DiscreteProblem) -> "Solved":
+        """Return the samples that were solved. Collective."""
+        good = usable(problem, {"": self.u})
+        return self if good.all() else self.part(good)
+
+
+def join(parts: Sequence[Solved]) -> Solved:
+    """Return several batches as one."""
+    x = {name: np.concatenate([part.x[name] for part in parts]) for name in parts[0].x}
+    return Solved(x, np.concatenate([part.u for part in parts]))
+
+
+def flat(x: Samples) -> Samples:
+    """Return a batch of inputs in the shape (samples, entries)."""
+    return {n: rows.reshape(len(rows), math.prod(rows.shape[1:])) for n, rows in x.items()}
+
+
+def usable(problem: DiscreteProblem, x: Samples) -> np.ndarray:
+    """Return which samples of a batch are finite. Collective."""
+    bad = [~np.isfinite(rows).all(axis=1) for rows in flat(x).values()]
+    return problem.ranks.add(np.any(bad, axis=0)) == 0
+
+
+def by_corrector(
+    problem: DiscreteProblem,
+    rule: StoppingRule,
+    start: Solve | None = None,
+    starts: np.ndarray | None = None,
+) -> Solve:
+    """Return what solves a batch with the corrector, from what `start` gives or from `starts`."""
+    corrector = Corrector(problem, "ensemble", rule, start=start, progress=False)
+
+    def solve(batch: Batch) -> np.ndarray:
+        found = corrector.solve_checked(batch, None, bad_inputs(corrector.equations, batch), starts)
+        found.u[~found.converged] = np.nan
+        return found.u
+
+    return solve
+
 
 class Examples:
     """A stream of solved batches. In a time-stepping problem, most samples continue a rollout.
@@ -42,85 +89,50 @@ class Examples:
         limit: The number of samples that there are, or None.
 
     Attributes:
-        size: The number of samples in a batch.
         drawn: The number of samples so far.
         rollouts: The inputs of the time steps that follow the last batch.
     """
 
-    def __init__(
-        self, problem: DiscreteProblem, draw: Callable[[Sequence[int]], Samples], limit: int | None
-    ) -> None:
-        self._problem, self._draw, self._limit = problem, draw, limit
-        self.size = min(int(np.clip(2**19 // len(problem.guess) // 8 * 8, 8, 64)), limit or 64)
+    def __init__(self, problem: DiscreteProblem, draw: Draw, limit: int | None) -> None:
+        self._problem, self._draw, self.limit = problem, draw, limit
         self.drawn = 0
         self.rollouts: Samples = {}
 
     @property
     def exhausted(self) -> bool:
         """Whether every sample of a fixed set has been solved."""
-        return self._limit is not None and self.drawn >= self._limit and not self._problem.states
+        return self.limit is not None and self.drawn >= self.limit and not self._problem.states
 
-    def solve(self, rtol: float, trust: float | None = None, start: Start | None = None) -> Solved:
-        """Solve the next batch, as `Corrector` takes these arguments. Failures are left out."""
-        problem, numbers = self._problem, self.drawn + np.arange(self.size)
-        if has_history(problem):
-            if not self.rollouts:
-                return self._spread_in_time()
-            rtol, trust = min(rtol, RTOL), None
-        kept = np.zeros(self.size, bool)
+    def fresh(self, count: int) -> Batch:
+        """Return the next samples. A fixed set gives what it has left, and then begins again."""
+        if self.limit is not None and not self._problem.states:
+            count = min(count, self.limit - self.drawn % self.limit)
+        numbers = self.drawn + np.arange(count)
+        self.drawn += count
+        x = self._draw((numbers if self.limit is None else numbers % self.limit).tolist())
+        return Batch(x, frozenset(x), count)
+
+    def solved(self, count: int, solve: Solve) -> Solved:
+        """Solve the next batch. Failures are left out. Collective."""
+        problem = self._problem
         if self.rollouts:
-            kept = np.random.default_rng(self.drawn).random(self.size) * HORIZON > 1
-            kept[: int(np.ceil(_FRESH * self.size))] = False
-            kept &= usable(problem, self.rollouts)
-        x = self._draw((numbers[~kept] % (self._limit or numbers[-1] + 1)).tolist())
-        for name, values in self.rollouts.items():
-            values[~kept] = x[name]
-        x, self.drawn = self.rollouts or x, self.drawn + self.size
-        corrector = Corrector(
-            problem, "ensemble", StoppingRule(rtol, trust), start=start, progress=False
-        )
-        found = corrector.solve_checked(Batch(x, frozenset(x), self.size), None, {})
+            x = self.rollouts
+            count = len(next(iter(x.values())))
+            ended = np.random.default_rng(self.drawn).random(count) * HORIZON < 1
+            ended[: math.ceil(_FRESH * count)] = True
+            ended |= ~usable(problem, x)
+            for name, values in self.fresh(int(ended.sum())).arrays.items():
+                x[name][ended] = values
+            self.drawn += int((~ended).sum())
+            batch = Batch(x, frozenset(x), count)
+        else:
+            batch = self.fresh(count)
+        u = solve(batch)
         if problem.states:
-            self.rollouts = {n: a.copy() for n, a in next_inputs(problem, x, found.u).items()}
-        good = slice(None) if found.converged.all() and not self.rollouts else found.converged
-        return Solved({name: values[good] for name, values in x.items()}, found.u[good])
+            self.go_on_from(Solved(batch.arrays, u))
+        return Solved(batch.arrays, u).finite(problem)
 
-    def held_out(self, rtol: float) -> tuple[Solved, float]:
-        """Return a batch to judge a draft by, and the seconds that such a batch takes to solve.
-
-        For a time step, these are states that rollouts reach.
-        """
-        # On one core, the wall clock would also count the thread that compiles the network.
-        clock = time.thread_time if available_cores() == 1 else time.monotonic
-        if has_history(self._problem):
-            start = clock()
-            x, u = self._roll(np.full(min(self.size, _FEW), HORIZON))[1]
-            seconds = (clock() - start) * self.size / max(len(u), self.size)
-            return Solved({name: a[: self.size] for name, a in x.items()}, u[: self.size]), seconds
-        for _ in range(4 if self._problem.state else 1):
-            start, solved = clock(), self.solve(rtol)
-        return solved, clock() - start
-
-    def _spread_in_time(self) -> Solved:
-        """Bring the rollouts to all ages, and return every step on the way.
-
-        The draft's bases are made from its first examples, which must show late states too.
-        """
-        ages = np.arange(self.size) // _FEW + 1
-        self.rollouts, solved = self._roll(np.ceil(HORIZON * (ages / ages[-1]) ** 2))
-        self.drawn += max(len(solved.u) // self.size, 1) * self.size
-        return solved
-
-    def _roll(self, ages: np.ndarray) -> tuple[Samples, Solved]:
-        """Take the first samples through some steps. Return the last inputs, and all solves."""
-        steps: list[Step] = []
-        last = age(self._problem, self._draw(range(len(ages))), ages, steps)
-        x, u = join([Solved(step.x, step.u) for step in steps])
-        rows = np.random.default_rng(0).permutation(np.flatnonzero(np.isfinite(u).all(axis=1)))
-        return last, Solved({name: values[rows] for name, values in x.items()}, u[rows])
-
-
-def join(parts: Sequence[Solved]) -> Solved:
-    """Return several batches as one."""
-    x = {name: np.concatenate([part.x[name] for part in parts]) for name in parts[0].x}
-    return Solved(x, np.concatenate([part.u for part in parts]))
+    def go_on_from(self, solved: Solved) -> None:
+        """Let the rollouts take the time steps that follow some others."""
+        following = next_inputs(self._problem, solved.x, np.asarray(solved.u, np.float64))
+        self.rollouts = {name: values.copy() for name, values in following.items()}

@@ -4,12 +4,10 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-type Samples = dict[str, np.ndarray]
+from ifol_fenicsx._training.examples import HORIZON, Samples
+
 type Follow = Callable[[Samples, np.ndarray], tuple[Samples, np.ndarray]]
 """Given some samples and their predictions, gives the next states, and which of them are finite."""
-
-HORIZON = 40
-"""The mean number of time steps in a rollout of training."""
 
 # So many rollouts are kept going at once.
 _ROLLOUTS = 16

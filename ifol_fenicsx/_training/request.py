@@ -1,25 +1,26 @@
 """What a training run is asked to do, and the samples that it draws."""
 
-import sys
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
-from functools import partial
-from itertools import chain
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+import optax
 
 from ifol_fenicsx._networks.recipe import Recipe
 from ifol_fenicsx._operator import archive
+from ifol_fenicsx._operator.operator import Operator
+from ifol_fenicsx._operator.report import Progress
 from ifol_fenicsx._problem.discrete import DiscreteProblem
-from ifol_fenicsx._problem.inputs import TRAINING, Batch
+from ifol_fenicsx._problem.distributions import Finite
+from ifol_fenicsx._problem.inputs import CHECK, PILOT, TRAINING, Batch, Input, draw_samples
 from ifol_fenicsx._problem.problem import Problem
-from ifol_fenicsx._training.rollouts import age, has_history
+from ifol_fenicsx._training.examples import Draw, Samples, Solved
 
-type Draw = Callable[[Sequence[int]], dict[str, np.ndarray]]
-
-# The time steps that samples are taken through: by the engine, and on a split mesh by PETSc.
-_AGES, _FEW_AGES = (3, 12, 23, 0, 7, 18, 23, 23), (2, 5, 0)
+# A finite set of at least this many rows has one in so many held out, up to a limit.
+_FEWEST_ROWS, _HELD_OUT, _MOST_HELD_OUT = 8, 6, 72
+# The check takes half of those, up to this many. The others steer the run.
+_MOST_CHECKED = 8
 
 
 @dataclass(frozen=True)
@@ -31,33 +32,68 @@ class Request:
     recipe: Recipe
     seed: int
     network: Any
-    optimizer: Any
+    optimizer: optax.GradientTransformation | None
     given: Batch | None
     path: archive.PathLike | None
     interval: float
     resumed: archive.Archive | None
     progress: bool
+    callback: Callable[[Progress], object] | None = None
+    init: Operator | None = None
+    data: Solved | None = None
 
-    def draw(self, problem: DiscreteProblem, stream: int = TRAINING) -> Draw:
-        """Return what gives a stream's samples by number. The seed changes only training's."""
+    @property
+    def limit(self) -> int | None:
+        """The number of training samples, if they are a fixed set."""
+        if self.given is None:
+            return self.recipe.samples
+        return len(rows_of(self.given.size or 1, TRAINING))
+
+    @property
+    def unseen(self) -> bool:
+        """Whether the check's samples differ from all that training may draw."""
         if self.given is not None:
-            return self.given.pick
-        return partial(problem.draw, seed=self.seed if stream == TRAINING else 0, stream=stream)
+            return (self.given.size or 1) >= _FEWEST_ROWS
+        sets = [each.distribution for each in self.problems[0].inputs.values()]
+        return not all(isinstance(each, Finite) and each.count < _FEWEST_ROWS for each in sets)
 
-    def samples(self, stream: int) -> Iterator[dict[str, np.ndarray]]:
-        """Return the given samples, or else those of an endless stream, on the first mesh.
+    def count(self, stream: int, wanted: int) -> int:
+        """Return how many of some held-out samples there are."""
+        if self.given is None:
+            return wanted
+        return min(wanted, len(rows_of(self.given.size or 1, stream)))
 
-        Where there is a history, each is first taken some way into its rollout; the first few at
-        once, so that this work is not timed with their solves.
-        """
-        problem, count = self.problems[0], sys.maxsize if self.given is None else self.given.size
-        draw, history = self.draw(problem, stream), has_history(problem)
-        ages = np.array(_FEW_AGES if problem.ranks.split else _AGES) if history else np.zeros(1)
+    def draw(
+        self, problem: DiscreteProblem, stream: int = TRAINING, names: Sequence[str] | None = None
+    ) -> Draw:
+        """Return what gives a stream's samples by number. The seed changes only training's."""
+        names = list(problem.inputs) if names is None else names
+        inputs = [_restricted(problem.inputs[name], stream) for name in names]
 
-        def some(first: int) -> list[dict[str, np.ndarray]]:
-            numbers = range(first, min(first + len(ages), count or 1))
-            x = age(problem, draw(numbers), ages[: len(numbers)])
-            return [{name: values[i] for name, values in x.items()} for i in range(len(numbers))]
+        def draw(numbers: Sequence[int]) -> Samples:
+            if self.given is None:
+                seed = self.seed if stream == TRAINING else 0
+                return draw_samples(inputs, numbers, seed, stream, problem.comm)
+            rows = rows_of(self.given.size or 1, stream)
+            picked = self.given.pick(rows[np.array(numbers, int) % len(rows)].tolist())
+            return {name: picked[name] for name in names}
 
-        later = map(some, range(len(ages), count or 1, len(ages)))
-        return chain(some(0), chain.from_iterable(later))
+        return draw
+
+
+def rows_of(count: int, stream: int) -> np.ndarray:
+    """Return the rows of a finite set that a stream may draw. Too few are shared by all."""
+    if count < _FEWEST_ROWS:
+        return np.arange(count)
+    order = np.random.default_rng(0).permutation(count)
+    held = int(np.clip(count // _HELD_OUT, 2, _MOST_HELD_OUT))
+    checked = min(held // 2, _MOST_CHECKED)
+    parts = {CHECK: order[:checked], PILOT: order[checked:held], TRAINING: order[held:]}
+    return np.sort(parts[stream])
+
+
+def _restricted(given: Input, stream: int) -> Input:
+    if not isinstance(given.distribution, Finite):
+        return given
+    rows = rows_of(given.distribution.count, stream)
+    return replace(given, distribution=given.distribution.restricted(rows))

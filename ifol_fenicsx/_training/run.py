@@ -1,212 +1,198 @@
-"""One training run: the iFOL network and the draft take turns, and a check ends it."""
+"""One training run: a survey, the learners' steps, the choice of a route, and a check."""
 
 import sys
-import time
-import warnings
 from concurrent.futures import Executor
 from dataclasses import replace
+from typing import Protocol
 
 import jax
 import numpy as np
-import optax
 
-from ifol_fenicsx._networks.field.placement import obstacle, require_points
 from ifol_fenicsx._operator import archive
-from ifol_fenicsx._operator.drafter import Drafter
+from ifol_fenicsx._operator.archive import Archive
 from ifol_fenicsx._operator.operator import Operator
-from ifol_fenicsx._operator.report import Report
-from ifol_fenicsx._operator.strategy import Strategy
+from ifol_fenicsx._operator.report import Progress, Report, percent
+from ifol_fenicsx._problem.fingerprint.comparison import Comparison
 from ifol_fenicsx._problem.fingerprint.record import fingerprint
-from ifol_fenicsx._problem.inputs import CHECK, PILOT
-from ifol_fenicsx._solvers.reference.equations import Equations
-from ifol_fenicsx._training import checkpoint
+from ifol_fenicsx._runtime.warn import warn
+from ifol_fenicsx._training import strategy
 from ifol_fenicsx._training.advice import warnings_for
+from ifol_fenicsx._training.basis_run import BasisRun
 from ifol_fenicsx._training.budget import Bar, Budget
-from ifol_fenicsx._training.check import Check, solve_some
-from ifol_fenicsx._training.draft_run import DraftRun
+from ifol_fenicsx._training.check import check
+from ifol_fenicsx._training.checkpoint import resumable_draft
 from ifol_fenicsx._training.network_run import NetworkRun
 from ifol_fenicsx._training.request import Request
-from ifol_fenicsx._training.strategy import TRIALS, choose_in_engine, unmeasured
-from ifol_fenicsx._training.trainer import MOST_RESTARTS
+from ifol_fenicsx._training.survey import Survey
 
-_PILOTS, _CHECKS = 3, 8
-# The least and the greatest share of the time that the draft gets.
-_DRAFT_SHARES = 0.5, 0.7
-# A draft that is this accurate has little left to gain, and gets this share.
-_PERFECT, _PERFECT_SHARE = 2e-4, 0.2
-# The network's error up to which it is accurate, and the steps before which it cannot be.
-_ACCURATE, _FEW_STEPS = 5e-3, 50
-# Where the network answers `predict`, its error is measured this many times.
-_MEASUREMENTS = 10
+# The validation errors are measured this many times.
+_MEASUREMENTS = 20
+# Beside a user's own network, the draft is trained first, for this share of the time.
+_DRAFT_SHARE = 1 / 3
+# Checkpoints take no more than this share of the time, and solves that only measure this one.
+_SAVING_SHARE, _TRIAL_SHARE = 0.1, 0.15
+# A shorter interval between checkpoints is taken at its word.
+_SHORT_INTERVAL = 1.0
+
+
+class Learner(Protocol):
+    """A model in training. Every method is collective."""
+
+    @property
+    def steps(self) -> int:
+        """Its steps so far."""
+
+    def prepare(self) -> float:
+        """Compile its step, and return the seconds that it will need after the last."""
+
+    def step(self, fraction: float) -> None:
+        """Do a little work, `fraction` of the way through its training."""
+
+    def errors(self) -> dict[str, float]:
+        """Measure its answers on the validation samples."""
+
+    def finish(self) -> None:
+        """Settle on its best weights."""
+
+    def add_to(self, stored: Archive) -> Archive:
+        """Add the model as it stands, and its counts, to an operator."""
+
+    def add_state(self, stored: Archive) -> Archive:
+        """Add what a checkpoint needs to go on."""
 
 
 class Run:
     """Sets a run up when it is made, and trains in `finish`. Both are collective."""
 
     def __init__(self, request: Request, budget: Budget, pool: Executor) -> None:
-        self.request, self.budget, resumed = request, budget, request.resumed
-        self.problem = problem = request.problems[0]
-        self.comm, equations = problem.comm, Equations.of(problem)
-        self.speaks = self.comm.rank == 0 and jax.process_index() == 0
+        self._request, self._budget, resumed = request, budget, request.resumed
+        self._problem = problem = request.problems[0]
+        self._speaks = problem.comm.rank == 0 and jax.process_index() == 0
+        self._history = list(resumed.report.history) if resumed else []
         budget.spent = resumed.report.seconds if resumed else 0.0
-        pilots = solve_some(equations, request.samples(PILOT), lambda solved: solved == _PILOTS)
-        self.signature = resumed.signature if resumed else fingerprint(problem, request.given)
+        self._signature = resumed.signature if resumed else fingerprint(problem, request.given)
+        self._survey = survey = Survey(request, budget)
 
-        # The network's step compiles on another thread, while this one goes on.
-        trains = budget.steps != 0
-        self.network = None if obstacle(problem) else NetworkRun(request, pilots, pool, trains)
-        self.draft = DraftRun.of(request, pilots, budget)
-        if self.draft is None:
-            require_points(problem)
-        checks = request.samples(CHECK)
-        start, clock = budget.elapsed(), time.thread_time()
+        self._basis: BasisRun | None = None
+        self._network: NetworkRun | None = None
+        if request.recipe.field:
+            self._network = NetworkRun(request, survey, budget, pool)
+        if request.recipe.draft:
+            draft = resumable_draft(resumed, problem)
+            if resumed is not None and draft is None:
+                self._signature = fingerprint(problem, request.given)
+            self._basis = BasisRun(request, survey, budget, draft)
+        self._learners: list[Learner] = [each for each in (self._basis, self._network) if each]
 
-        def enough(solved: int) -> bool:
-            late = budget.seconds is not None and budget.elapsed() - start > 0.03 * budget.seconds
-            return solved == _CHECKS or (solved > 1 and late)
-
-        unseen = solve_some(equations, checks, enough)
-        seconds = (time.thread_time() - clock) / len(unseen)
-        others = self.draft.trainer.validation.u if self.draft else [u for _, u in pilots]
-        mean = None if request.given else np.mean(others, axis=0)
-        self.check = Check(equations, unseen, mean, seconds)
-        # The engine is several times as quick as the network, where it can run and may be taken.
-        by_choice = request.network is not None or jax.default_backend() != "cpu"
-        self.network_answers = self.network is not None and (by_choice or self.draft is None)
-        budget.begin(self._rehearse(len(unseen)) if budget.seconds else 0.0)
+        batch = len(survey.validation.solved.u) * survey.seconds
+        self._tries = not budget.exceeds((strategy.TRIALS + 2) * batch, _TRIAL_SHARE)
+        solves = batch * (strategy.TRIALS + 2 if self._tries else 1)
+        budget.begin(solves + sum(learner.prepare() for learner in self._learners))
 
     def finish(self) -> Operator:
         """Train until the budget is spent, check the result, and return it."""
-        request = self.request
-        with self.budget.interruption.deferred():
+        request, budget = self._request, self._budget
+        with budget.interruption.deferred():
             self._loop()
-            if self.budget.stopped:
+            if budget.stopped:
                 self._interrupt()
             # A signal during the final check acts at once.
             self._save(self._snapshot())
-        stored = self._conclude()
-        timed = self.draft.trainer.validation if self.draft else None
-        report = self.check.run(self._operator(stored), timed)
-        stored = replace(stored, report=replace(report, seconds=self.budget.elapsed()))
-        operator = self._operator(stored)
-        operator._checkpointed = self._save(stored)
-        if self.speaks:
-            if request.progress:
-                print(stored.report, file=sys.stderr, flush=True)
-            own = request.network is not None or request.optimizer is not None
-            for text in warnings_for(stored, self.budget.seconds is not None, own):
-                warnings.warn(text, stacklevel=4)
+        for learner in self._learners:
+            learner.finish()
+        self._measure()
+        operator = self._concluded()
+        model = self._basis.model if self._basis else None
+        report = check(operator, self._survey, model, self._tries and self._basis is not None)
+        operator._amend(report=replace(report, seconds=budget.elapsed(), unseen=request.unseen))
+        operator._checkpointed = self._save(operator._archive)
+        if request.progress:
+            text = str(operator.report)
+            if self._speaks:
+                print(text, file=sys.stderr, flush=True)
+        own = request.network is not None or request.optimizer is not None
+        for text in warnings_for(operator._archive, self._problem, own, request.given is not None):
+            if self._speaks:
+                warn(text)
         return operator
 
     @property
     def _steps(self) -> int:
-        if self.network is not None:
-            return self.network.trainer.progress.steps
-        return self.draft.trainer.progress.turns if self.draft else 0
-
-    @property
-    def _diverges(self) -> bool:
-        return self.network is not None and self.network.trainer.progress.restarts > MOST_RESTARTS
-
-    def _rehearse(self, samples: int) -> float:
-        """Compile what the end of the run needs, and return the seconds that the end will take."""
-        seconds = 0.5 + (TRIALS * 0.6 + 2) * self.draft.batch_seconds if self.draft else 0.0
-        if self.network is not None and self.network_answers:
-            self.network.error()
-            if not self.request.recipe.project:
-                operator = self._operator(self._snapshot())
-                operator._predictor.with_space(next(self.request.samples(PILOT)))
-            start = time.monotonic()
-            self.network.error()
-            seconds += (time.monotonic() - start) * (3 + samples)
-            for future in self.network.compiling:
-                future.result()
-        return seconds
+        return self._learners[-1].steps
 
     def _loop(self) -> None:
-        budget, bar = self.budget, Bar(self.speaks and self.request.progress)
-        saved = began = elapsed = budget.elapsed()
+        budget, bar = self._budget, Bar(self._speaks and self._request.progress)
+        began = elapsed = budget.elapsed()
         first = last = budget.fraction(self._steps, elapsed)
-        self._seconds = self.draft.seconds * (1 / self._draft_share() - 1) if self.draft else 0.0
+        due = elapsed + self._request.interval
         try:
             while (fraction := budget.fraction(self._steps, elapsed)) < 1 and not budget.stopped:
-                if self._diverges and (self.draft is None or budget.seconds is None):
-                    warnings.warn("Training keeps diverging, so it ends early.", stacklevel=5)
+                if self._network is not None and self._network.diverges:
+                    warn("Training keeps diverging, so it ends early.")
                     break
+                if int(_MEASUREMENTS * fraction) > int(_MEASUREMENTS * last) or not self._history:
+                    self._measure()
                 pace = (elapsed - began) / (fraction - first) if fraction > first else np.inf
                 left = budget.seconds - elapsed if budget.seconds else (1 - fraction) * pace
                 bar.update(fraction, left, self._note())
-                due = int(_MEASUREMENTS * fraction) > int(_MEASUREMENTS * last)
-                if self.network and self.network_answers and due and self._steps >= _FEW_STEPS:
-                    self.network.keep_if_best()
-                self._turn(last := fraction)
+                self._step(last := fraction)
                 elapsed = budget.elapsed()
-                if self.request.path is not None and elapsed - saved >= self.request.interval:
+                if self._request.path is not None and elapsed >= due and not budget.stopped:
                     self._save(self._snapshot())
-                    saved = elapsed
+                    start, elapsed = elapsed, budget.elapsed()
+                    due = elapsed + self._request.interval
+                    if self._request.interval > _SHORT_INTERVAL:
+                        due = max(due, start + (elapsed - start) / _SAVING_SHARE)
         finally:
             bar.close()
 
-    def _turn(self, fraction: float) -> None:
-        """Do the next piece of work."""
-        network, draft = self.network, self.draft
-        if self.budget.seconds is None or draft is None:
-            if network is not None:
-                network.trainer.step(fraction)
-            if draft is not None:
-                draft.keep_up(fraction)
-            return
-        owed = draft.seconds * (1 / self._draft_share() - 1)
-        if network and not all(future.done() for future in network.compiling):
-            # Compiling is the network's share for as long as it lasts.
-            self._seconds = owed
-        if network and self._seconds < owed and not self._diverges:
-            start = time.monotonic()
-            network.trainer.step(fraction)
-            self._seconds += time.monotonic() - start
+    def _step(self, fraction: float) -> None:
+        if len(self._learners) == 1 or self._budget.seconds is None:
+            for learner in self._learners:
+                learner.step(fraction)
+        elif fraction < _DRAFT_SHARE:
+            self._learners[0].step(fraction / _DRAFT_SHARE)
         else:
-            draft.work(fraction)
+            self._learners[1].step((fraction - _DRAFT_SHARE) / (1 - _DRAFT_SHARE))
 
-    def _draft_share(self) -> float:
-        """Return the draft's share of the time.
-
-        Errors fall as a power of time. Both parts then gain alike from one more second if their
-        times are in the ratio of their powers, which is that of their logarithmic gains so far.
-        """
-        assert self.draft is not None
-        if self.draft.trainer.progress.best < _PERFECT:
-            return _PERFECT_SHARE
-        other = self.network.gain if self.network else 0.0
-        share = (self.draft.gain + 0.5) / (self.draft.gain + 0.5 + other)
-        return float(np.clip(share, *_DRAFT_SHARES))
+    def _measure(self) -> None:
+        errors = {name: error for each in self._learners for name, error in each.errors().items()}
+        self._history.append(Progress(self._steps, self._budget.elapsed(), errors))
+        if self._request.callback is not None:
+            self._request.callback(self._history[-1])
 
     def _note(self) -> str:
-        parts = [f"step {self._steps:,}"] if self.network else []
-        if self.draft:
-            parts.append(f"draft within {100 * self.draft.trainer.progress.best:.2g}%")
-        return ", ".join(parts)
+        errors = (f"{name} {percent(error)}" for name, error in self._history[-1].errors.items())
+        return ", ".join([f"step {self._steps:,}", *errors])
 
-    def _conclude(self) -> archive.Archive:
-        """Return the operator with its best weights, and with the route that `predict` takes."""
-        network, draft = self.network, self.draft
-        if draft is not None:
-            draft.trainer.finish()
+    def _concluded(self) -> Operator:
+        """Return the operator, with its indicator calibrated and its routes measured."""
         stored = self._snapshot()
-        strategy = stored.strategy
-        if draft is not None:
-            drafter = Drafter(draft.trainer.draft, self.problem)
-            strategy = choose_in_engine(self.problem, drafter, draft.trainer.validation)
-        if network is None or not self.network_answers:
-            return replace(stored, strategy=strategy)
-        weights = network.final_weights()
-        error = network.error(weights=weights)
-        if error > _ACCURATE and self._steps >= _FEW_STEPS and self.request.recipe.project:
-            wide = network.error(weights=weights, x64=True)
-            strategy, error = replace(strategy, float64=wide < error / 2), min(error, wide)
-        # A user's own network is kept if it is accurate. On a GPU the network always answers.
-        engine = strategy.engine and (self.request.network is None or error > _ACCURATE)
-        strategy = replace(strategy, engine=engine)
-        return replace(stored, learned=network.learned(weights), strategy=strategy)
+        if self._basis is None or stored.draft is None:
+            return self._operator(stored)
+        trial = strategy.Trial(self._survey, self._basis.model)
+        measured = stored.strategy if self._network else trial.best(self._tries)
+        stored = replace(
+            stored, draft=replace(stored.draft, encoder=trial.encoder), strategy=measured
+        )
+        operator, histories = self._operator(stored), self._survey.validation.histories
+        if histories is None or trial.encoder is None or stored.draft is None:
+            return operator
+        guess = operator._answers.guesser("latent").history(histories.timeline)
+        if guess is None:
+            return operator
+        errors = strategy.history_errors(self._problem, guess.u, histories).max(axis=1)
+        indicated, novel = self._problem.comm.bcast(
+            (np.asarray(guess.error), np.asarray(guess.novel))
+        )
+        factor, accurate = strategy.judge_histories(errors, indicated, novel)
+        encoder = replace(
+            trial.encoder, calibration=trial.encoder.calibration * np.array([1, factor], np.float32)
+        )
+        draft = replace(stored.draft, encoder=encoder)
+        return self._operator(
+            replace(stored, draft=draft, strategy=replace(measured, latent_history=accurate))
+        )
 
     def _interrupt(self) -> None:
         """Keep what has been learned, and then act on the signal."""
@@ -214,46 +200,44 @@ class Run:
         saved = self._save(stored)
         text = f"Training stopped at step {stored.report.steps:,}."
         if saved:
-            text += f" The run is saved in {self.request.path}, and can be resumed."
-        if self.speaks:
+            text += f" The run is saved in {self._request.path}, and can be resumed."
+        if self._speaks:
             print(text, file=sys.stderr, flush=True)
-        self.budget.interruption.end(lambda: self._operator(stored))
+        self._budget.interruption.end(lambda: self._operator(stored))
 
-    def _save(self, stored: archive.Archive) -> bool:
+    def _save(self, stored: Archive) -> bool:
         """Write a checkpoint. A full disk must not cost the run, so a failure is a warning."""
-        if self.request.path is None:
+        if self._request.path is None:
             return False
-        whole = replace(stored, run={"seed": self.request.seed})
-        if self.network is not None:
-            whole = checkpoint.with_network(whole, self.network.trainer, self.comm)
-        if self.draft is not None:
-            whole = checkpoint.with_draft(whole, self.draft.trainer)
+        stored = replace(
+            stored, run={"seed": self._request.seed, "meshes": len(self._request.problems)}
+        )
+        for learner in self._learners:
+            stored = learner.add_state(stored)
         try:
-            archive.write(self.request.path, whole, self.comm)
+            archive.write(self._request.path, stored, self._problem.comm)
         except OSError as error:
-            if self.speaks:
-                warnings.warn(f"The checkpoint was not updated. {error}", stacklevel=1)
+            if self._speaks:
+                warn(f"The checkpoint was not updated. {error}")
             return False
         return True
 
-    def _snapshot(self) -> archive.Archive:
-        """Return the operator as it stands."""
-        request, resumed, learned = self.request, self.request.resumed, None
-        report = Report(self._steps, self.budget.elapsed(), 0)
-        if self.network is not None:
-            learned, progress = self.network.learned(), self.network.trainer.progress
-            counts = optax.tree.size(learned.weights), progress.dropped, progress.restarts
-            report = Report(report.steps, report.seconds, *counts)
-        # A run that is resumed on a split mesh keeps the draft that it had.
-        draft, strategy = (resumed.draft, resumed.strategy) if resumed else (None, Strategy())
-        if self.draft is not None:
-            draft, strategy = self.draft.trainer.draft, unmeasured(self.problem)
-            report = replace(report, solutions=self.draft.trainer.count)
+    def _snapshot(self) -> Archive:
+        """Return the operator as it stands, whose predictions the corrector verifies."""
+        request, resumed = self._request, self._request.resumed
+        report = Report(self._steps, self._budget.elapsed(), 0, history=list(self._history))
+        route = strategy.unmeasured(self._problem)
+        if self._network is not None:
+            # An older file may have promised more than the default accuracy.
+            rtol = min(route.rtol, resumed.strategy.rtol) if resumed else route.rtol
+            route = replace(route, start="network", rtol=rtol)
         own = None if request.network is None else type(request.network).__name__
-        return archive.Archive(
-            request.recipe, learned, self.signature, report, own, draft, strategy
-        )
+        stored = Archive(request.recipe, None, self._signature, report, own, strategy=route)
+        for learner in self._learners:
+            stored = learner.add_to(stored)
+        return stored
 
-    def _operator(self, stored: archive.Archive) -> Operator:
-        ansatz = self.network.ansatzes[0] if self.network else None
-        return Operator(stored, self.request.public, ansatz)
+    def _operator(self, stored: Archive) -> Operator:
+        comparison = Comparison(stored.signature, self._problem)
+        ansatz = self._network.ansatzes[0] if self._network else None
+        return Operator(stored, self._request.public, comparison, ansatz)

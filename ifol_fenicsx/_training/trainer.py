@@ -14,7 +14,8 @@ from ifol_fenicsx._networks.field.model import Weights
 from ifol_fenicsx._networks.recipe import Recipe
 from ifol_fenicsx._runtime.compilations import kept_jit
 from ifol_fenicsx._training.batch import BatchGradient
-from ifol_fenicsx._training.feed import Feed, Samples
+from ifol_fenicsx._training.examples import Samples
+from ifol_fenicsx._training.feed import Feed
 from ifol_fenicsx._training.soap import soap
 
 # A run has diverged when its smoothed residual is this many times its best, or when every

@@ -58,7 +58,8 @@ def test_check_reports_and_draws(ifol, folder):
     text = ifol("check rod.py rod.ifol --mesh square:11 --samples 4 --json r.json --plot r.png")
     figures = json.loads((folder / "r.json").read_text())
     assert 0 < figures["mean_relative_error"] < 0.01
-    assert (figures["dofs"], figures["trivial_relative_error"]) == (121, 1.0)
+    # The lift is zero, and a parabola's norm is about 2.3 times that about its mean.
+    assert (figures["dofs"], round(figures["trivial_relative_error"])) == (121, 2)
     assert f"mean {100 * figures['mean_relative_error']:.3g}%" in text
     assert (folder / "r.png").read_bytes().startswith(b"\x89PNG")
 

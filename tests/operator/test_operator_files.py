@@ -70,11 +70,10 @@ def test_compilations_are_kept_and_jaxs_settings_are_not_touched(tmp_path):
 def test_the_layout_is_the_documented_one(diffusion, path):
     content = path.read_bytes()
     magic, version, length, total = struct.unpack_from("<8sIIQ", content)
-    assert (magic, version, total) == (b"\x89IFOL\r\n\x1a", 2, len(content))
+    assert (magic, version, total) == (b"\x89IFOL\r\n\x1a", 3, len(content))
     assert hashlib.sha256(content[:-32]).digest() == content[-32:]
     arrays = json.loads(content[24 : 24 + length])["arrays"]
-    weights = (np.prod(shape) for name, _, shape in arrays if name.startswith("weights/"))
-    assert sum(weights) == diffusion.report.parameters
+    assert [128, 128] in [shape for name, _, shape in arrays if name.startswith("draft/")]
     body = sum(np.dtype(kind).itemsize * np.prod(shape) for _, kind, shape in arrays)
     assert 24 + length + body + 32 == total
 
@@ -82,7 +81,7 @@ def test_the_layout_is_the_documented_one(diffusion, path):
 def test_damaged_files_are_refused_by_name(diffusion, path):
     whole, rng = path.read_bytes(), np.random.default_rng(0)
     cases = [(b"", "empty"), (whole[:10], "truncated"), (whole[:-1], "truncated")]
-    cases += [(b"PK" + whole, "not an operator"), (whole[:8] + b"\3" + whole[9:], "version 3")]
+    cases += [(b"PK" + whole, "not an operator"), (whole[:8] + b"\4" + whole[9:], "version 4")]
     for bit in [*range(0, 192, 5), *rng.integers(8 * len(whole), size=40)]:
         flipped = bytearray(whole)
         flipped[bit // 8] ^= 1 << bit % 8
@@ -152,7 +151,8 @@ def test_a_file_of_format_1_opens_whole(tmp_path):
     with warnings.catch_warnings(action="error"):
         op = ifol.load(DATA / "heat-v1.ifol", problem)
     assert errors(op.predict({"previous": previous}, project=False), latent) < 1e-4
-    assert errors(op.predict({"previous": previous}), projected) < 1e-3
+    exact = ifol.solve(problem, {"previous": previous}).u
+    assert errors(op.predict({"previous": previous}), exact) < errors(projected, exact)
     with pytest.raises(ValueError, match=r"no draft.*earlier release"):
         op.draft({"previous": previous})
     copy = shutil.copy(DATA / "heat-v1.ifol", tmp_path)

@@ -90,13 +90,3 @@ def test_a_users_linear_solver_is_accelerated():
     assert 2 * counts[1] < counts[0]
     with pytest.raises(ValueError, match=r"op\.on"):
         op.accelerate(solver)
-
-
-def test_the_coarse_matrix_of_an_energy_is_the_dense_product(hyperelasticity):
-    arrays, x = hyperelasticity._predictor.arrays(np.float32), hyperelasticity.problem.sample(1)
-    ansatz, u = arrays.ansatz, hyperelasticity.predict(first(x))
-    basis = jax.random.normal(jax.random.key(0), (len(ansatz.points), 3), np.float32)
-    Z = np.array([ansatz.prolong(basis, unit.reshape(2, 3)) for unit in np.eye(6)]).T
-    matrix = ansatz.jacobian(u, jax.device_put(first(x)))
-    wanted = Z.T @ np.asarray(matrix.todense()) @ Z
-    assert errors(ansatz.galerkin(basis, matrix), wanted).max() < 1e-5

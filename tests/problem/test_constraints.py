@@ -294,9 +294,8 @@ def test_every_gradient_is_that_of_finite_differences(make, names, x64):
 
 
 @needs_mpc
-def test_the_draft_serves_alone_and_keeps_to_the_ties_of_any_mesh(tmp_path):
+def test_the_basis_keeps_to_the_ties_of_any_mesh(tmp_path):
     tied = ifol.train(channel()[0], steps=20, progress=False)
-    assert "the draft serves alone" in str(tied.report)
     tied.save(tmp_path / "tied.ifol")
     finer, mpc = channel(n=9)
     x = finer.sample(3, seed=1)
@@ -308,8 +307,10 @@ def test_the_draft_serves_alone_and_keeps_to_the_ties_of_any_mesh(tmp_path):
     filled = finer.function(drafts[0])
     mpc.backsubstitution(filled)
     assert errors(drafts[0], filled.x.array) < 1e-7
+    own = tied.problem.sample(3, seed=1)
+    assert errors(tied.predict(own, project=False), ifol.solve(tied.problem, own).u).max() < 2e-3
     with pytest.raises(ValueError, match=r"cannot represent.*multi-point constraint"):
-        op.predict(x, project=False)
+        ifol.train(finer, preset="ifol")
     untied = ifol.Problem(finer.form, finer.unknown, bcs=finer.bcs, inputs=finer.inputs)
     with pytest.warns(UserWarning, match="multi-point constraints have changed"):
         op.on(untied)

@@ -21,8 +21,8 @@ import ifol_fenicsx as ifol
 from ifol_fenicsx._cli import main
 from ifol_fenicsx._problem.problem_file import bundled, run_file
 from ifol_fenicsx._solvers.ensemble import newton
-from ifol_fenicsx._training.examples import Examples
 from ifol_fenicsx._training.feed import Feed
+from ifol_fenicsx._training.histories import solve_histories
 from ifol_fenicsx._training.rollouts import follower
 
 PROBLEMS = {
@@ -191,14 +191,14 @@ def test_what_has_no_kernel_is_updated_by_dolfinx_and_has_a_gradient(x64):
 
 def test_training_starts_with_states_from_late_in_a_rollout():
     problem = made("plasticity")._discrete
-    examples = Examples(problem, lambda numbers: problem.draw(numbers, 0, 1), None)
-    for solved in examples.solve(1e-3), examples.solve(1e-3):
-        steps = np.round(solved.x["phase"] / (np.pi / 4))
-        assert steps.min() == 1 and steps.max() >= 38
-        late = first(solved.x, steps.argmax())
-        start = {name: late[name] for name in ("Y", "amplitude")}
-        exact = ifol.rollout(made("plasticity"), start, int(steps.max()), engine="ensemble")
-        close(solved.u[steps.argmax()], exact.u[-1], 1e-3)
+    batch = problem.check(made("plasticity").sample(4))
+    found = solve_histories(problem, batch, 40, kept=6, seed=0, late=lambda: False)
+    steps = np.round(found.kept.x["phase"] / (np.pi / 4))
+    assert steps.min() == 1 and steps.max() == 40
+    # The first history has no schedule.
+    start = {name: batch.arrays[name][0] for name in ("Y", "amplitude")}
+    exact = ifol.rollout(made("plasticity"), start, 40, engine="ensemble")
+    close(found.u[0], exact.u[found.times], 1e-3)
 
 
 def test_the_networks_samples_follow_solved_rollouts():

@@ -1,6 +1,7 @@
 """What a GPU would run, lowered for CUDA or forced onto the CPU, and a mock of its driver."""
 
 import os
+from functools import partial
 from types import SimpleNamespace
 from unittest import mock
 
@@ -8,7 +9,7 @@ import jax
 import numpy as np
 import pytest
 from jaxlib.xla_client import generate_pjrt_gpu_plugin_options
-from support import by_network, errors, first, poisson
+from support import errors, first, poisson
 
 from ifol_fenicsx._assembly.jax.system import map_samples
 from ifol_fenicsx._runtime import gpus, memory
@@ -21,10 +22,10 @@ def accelerator(monkeypatch):
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
 
 
-def test_a_whole_step_has_no_callback_and_asks_for_full_precision(diffusion, accelerator):
-    weights, ansatz, _ = diffusion._predictor.arrays(np.float32)
-    x = {"k": diffusion.problem.sample(3)["k"].astype(np.float32)}
-    model, one = diffusion._archive.learned.model, np.float32(1)
+def test_a_whole_step_has_no_callback_and_asks_for_full_precision(field, accelerator):
+    weights, ansatz, _ = field._guesser("network").arrays(np.float32)
+    x = {"k": field.problem.sample(3)["k"].astype(np.float32)}
+    model, one = field._archive.learned.model, np.float32(1)
     optimizer = soap(model.recipe.rate)
     state = weights, jax.eval_shape(optimizer.init, weights)
     for traced in (
@@ -38,12 +39,13 @@ def test_a_whole_step_has_no_callback_and_asks_for_full_precision(diffusion, acc
         assert all("HIGHEST" in line for line in products)
 
 
-def test_a_batch_is_cut_to_the_devices_memory(diffusion, monkeypatch):
-    x = {"k": diffusion.problem.sample(32)["k"].astype(np.float32)}
-    one_by_one, limit = by_network(diffusion).predict(x), 12e6
+def test_a_batch_is_cut_to_the_devices_memory(field, monkeypatch):
+    x = {"k": field.problem.sample(32)["k"].astype(np.float32)}
+    steps, limit = partial(field.predict, project=False), 6e6
+    one_by_one = steps(x)
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
     monkeypatch.setattr(memory, "device_bytes", lambda: limit)
-    compiled = jax.jit(diffusion.predict).lower(x).compile()
+    compiled = jax.jit(steps).lower(x).compile()
     assert limit / 20 < compiled.memory_analysis().temp_size_in_bytes < limit / 2
     assert errors(compiled(x), one_by_one).max() < 1e-4
 

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 import ufl
 from constrained_forms import channel, check_pipe, free_body, pipe
-from support import build, first
+from support import build, draft_alone, first
 
 import ifol_fenicsx as ifol
 
@@ -42,8 +42,11 @@ for make in (
     np.testing.assert_allclose(split[1, used], whole[1][1, order], atol=1e-5)
     np.testing.assert_allclose(gradient, whole[2], rtol=1e-7, atol=1e-12)
 
-with pytest.raises(ValueError, match=r"multi-point constraint.*whole on each rank"):
-    ifol.train(problem, steps=1)
+with draft_alone():
+    op = ifol.train(problem, steps=1, progress=False)
+x, probe = problem.sample(2, seed=2), problem.probe([[0.3, 0.4], [0.9, 0.7]])
+found, exact = probe(op.predict(x, project=False)), probe(ifol.solve(problem, x).u)
+np.testing.assert_allclose(found, exact, atol=3e-3 * abs(exact).max())
 check_pipe(pipe(), "petsc")
 with pytest.raises(ValueError, match="nullspace is incomplete"):
     ifol.solve(body := free_body(motions=2), body.sample(1))

@@ -13,7 +13,7 @@ import optax
 import ufl
 from dolfinx import fem, mesh
 from jax.flatten_util import ravel_pytree
-from support import assign, build, by_network, first, plain_solver
+from support import NETWORK_ALONE, assign, build, first, plain_solver
 
 import ifol_fenicsx as ifol
 
@@ -47,20 +47,19 @@ keep("reference adjoint", V, adjoint["k"])
 results["reference adjoint f"] = adjoint["f"]
 
 if comm.size != 3:
-    op = ifol.train(problem, steps=4, optimizer=optax.sgd(0.02))
-    start = ifol.train(problem, steps=0, progress=False)
+    op = ifol.train(problem, steps=4, preset=NETWORK_ALONE, optimizer=optax.sgd(0.02))
+    start = ifol.train(problem, steps=0, preset=NETWORK_ALONE, progress=False)
     weights = (ravel_pytree(each._archive.learned.weights)[0] for each in (op, start))
     results["change of the weights"] = np.subtract(*weights)
 if comm.size > 1:
     op = ifol.load(folder / f"{comm.size - 1}.ifol", problem)
 op.save(folder / f"{comm.size}.ifol")
-# On a split mesh the network answers without being asked to.
-keep("prediction", V, (op if comm.size > 1 else by_network(op)).predict(x))
+keep("prediction", V, op.predict(x, project=False))
 solution = op.solve(x, rtol=1e-9)
 assert not solution.fallback.any()
 keep("reference corrected", V, solution.u)
 keep("reference gradient", V, op.gradient(J, x, rtol=1e-9)["k"])
-function = problem.function(by_network(op).predict(first(x)))
+function = problem.function(op.predict(first(x)))
 energy = fem.assemble_scalar(fem.form(ufl.inner(ufl.grad(function), ufl.grad(function)) * ufl.dx))
 results["prediction assembled"] = np.array([comm.allreduce(energy)])
 

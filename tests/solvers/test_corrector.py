@@ -45,7 +45,7 @@ def test_a_pull_back_equals_differences_and_counts_as_work(engine):
     c = rng.uniform(0, 1, u.shape)
     corrector = Corrector(problem._discrete, engine, StoppingRule(None))
     batch = problem._discrete.check(x)
-    assert corrector.method(batch) == {"petsc": "PETSc", "ensemble": "the engine"}[engine]
+    assert corrector.name == {"petsc": "PETSc", "ensemble": "the engine"}[engine]
     before = corrector.work
     found = corrector.pull_back(batch, u, c)
     assert corrector.work > before

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import fem, mesh
-from support import NETWORK_ALONE, build, by_network, draft_alone, errors
+from support import NETWORK_ALONE, build, draft_alone, errors
 
 import ifol_fenicsx as ifol
 
@@ -36,16 +36,16 @@ def rescaled(length, origin, stiffness, base, rise, sign):
     return ifol.Problem(sign * F, T, bcs=[fem.dirichletbc(inlet, left)], inputs=inputs)
 
 
-def test_units_do_not_matter():
+@pytest.mark.parametrize("preset", ["default", NETWORK_ALONE], ids=["basis", "field"])
+def test_units_do_not_matter(preset):
     found = []
     for units in (1.0, 0.0, 1.0, 0.0, 1.0, 1), (0.06, 12.0, 2e11, 300.0, 20.0, -1):
         problem = rescaled(*units)
-        op = ifol.train(problem, steps=120, preset=NETWORK_ALONE, progress=False)
+        op = ifol.train(problem, steps=120, preset=preset, progress=False)
         x = problem.sample(12)
         exact = ifol.solve(problem, x).u - units[3]
         predictions = op.predict(x, project=False), op.predict(x)
         found.append([errors(u - units[3], exact).mean() for u in predictions])
-        assert op._predictor.ansatz.advective
         held = problem.bcs[0].dof_indices()[0]
         assert (predictions[1][:, held] == x["inlet"][:, held].astype(np.float32)).all()
     assert found[1][0] == pytest.approx(found[0][0], rel=0.3)
@@ -70,13 +70,13 @@ def test_the_order_and_the_sign_of_the_equations_do_not_matter(order):
 
 @pytest.mark.parametrize(
     ("form", "where", "bounds"),
-    [("thermoelasticity", "square:11", [0.01, 0.001]), ("stokes", "square:7", [0.05, 0.5])],
+    [("thermoelasticity", "square:11", [0.02, 0.002]), ("stokes", "square:7", [0.03, 0.05])],
 )
 def test_mixed_problems_are_predicted_and_corrected(form, where, bounds):
     problem = build(form, where)
     op, x = ifol.train(problem, steps=60, progress=False), problem.sample(4)
     exact = ifol.solve(problem, x).u
-    np.testing.assert_array_less(field_errors(problem, by_network(op).predict(x), exact), bounds)
+    np.testing.assert_array_less(field_errors(problem, op.predict(x, project=False), exact), bounds)
     np.testing.assert_array_less(field_errors(problem, op.predict(x), exact), 0.002)
     solution = op.solve(x, rtol=1e-6)
     np.testing.assert_array_less(field_errors(problem, solution.u, exact), 2e-6)

@@ -5,10 +5,10 @@ import signal
 import warnings
 
 import pytest
-from support import build
+from support import NETWORK_ALONE, build
 
 import ifol_fenicsx as ifol
-from ifol_fenicsx._training.trainer import Trainer
+from ifol_fenicsx._training.run import Run
 
 
 @pytest.fixture(scope="module")
@@ -17,24 +17,26 @@ def problem():
 
 
 def at_step(monkeypatch, number, action):
-    step = Trainer.step
+    step = Run._step
 
-    def watched(trainer, fraction):
-        step(trainer, fraction)
-        if trainer.progress.steps == number:
+    def watched(run, fraction):
+        step(run, fraction)
+        if run._steps == number:
             action()
 
-    monkeypatch.setattr(Trainer, "step", watched)
+    monkeypatch.setattr(Run, "_step", watched)
 
 
 @pytest.mark.parametrize(
-    ("number", "error"), [(signal.SIGINT, KeyboardInterrupt), (signal.SIGTERM, SystemExit)]
+    ("number", "error", "preset"),
+    [(signal.SIGINT, KeyboardInterrupt, "default"), (signal.SIGTERM, SystemExit, NETWORK_ALONE)],
 )
 def test_an_interrupted_and_resumed_run_equals_a_whole_one(
-    problem, tmp_path, monkeypatch, number, error
+    problem, tmp_path, monkeypatch, number, error, preset
 ):
     options = {"steps": 40, "progress": False, "checkpoint": tmp_path / "run.ifol", "resume": True}
-    whole, handler = ifol.train(problem, steps=40, progress=False), signal.getsignal(number)
+    options["preset"], handler = preset, signal.getsignal(number)
+    whole = ifol.train(problem, steps=40, preset=preset, progress=False)
     at_step(monkeypatch, 20, lambda: os.kill(os.getpid(), number))
     with pytest.raises(error):
         ifol.train(problem, **options)
@@ -42,7 +44,6 @@ def test_an_interrupted_and_resumed_run_equals_a_whole_one(
     assert ifol.load(options["checkpoint"], problem).report.steps == 20
     resumed, x = ifol.train(problem, **options), problem.sample(2)
     assert (resumed.predict(x, project=False) == whole.predict(x, project=False)).all()
-    assert (resumed.draft(x) == whole.draft(x)).all()
 
 
 def test_the_run_is_saved_before_its_final_check(problem, tmp_path, monkeypatch):

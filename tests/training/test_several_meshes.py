@@ -3,7 +3,7 @@
 from collections import Counter
 
 import pytest
-from support import build, errors, poisson
+from support import NETWORK_ALONE, build, errors, poisson
 
 import ifol_fenicsx as ifol
 
@@ -18,7 +18,7 @@ def test_the_meshes_take_turns_and_the_operator_serves_a_third():
         return ifol.Problem(problem.form, problem.unknown, bcs=problem.bcs, inputs=inputs)
 
     problems, unseen = [counted(7), counted(10)], build("diffusion", "square:13")
-    op = ifol.train(problems, steps=20, batch_size=8, progress=False)
+    op = ifol.train(problems, steps=20, batch_size=8, preset=NETWORK_ALONE, progress=False)
     assert op.problem is problems[0]
     assert 80 <= drawn[10] < 120
 

@@ -1,18 +1,15 @@
 """The ansatz of the iFOL network: u = lift + Z c, with Z the masked last layer of the network.
 
 The lift has the Dirichlet values and the mask is zero there, so they are exact for any c (Sukumar
-and Srivastava, arXiv:2104.08426). `prolong` multiplies by Z, and `restrict` by its transpose.
+and Srivastava, arXiv:2104.08426). `prolong` multiplies by Z.
 """
-
-from collections.abc import Callable
-from functools import partial
 
 import jax
 import jax.numpy as jnp
 
 from ifol_fenicsx._assembly.jax.sparse import SparseMatrix
 from ifol_fenicsx._assembly.jax.system import System
-from ifol_fenicsx._runtime.pytree import Array, add_at, record, static, take
+from ifol_fenicsx._runtime.pytree import Array, record, static, take
 
 COLUMNS = 5
 """A point is its three coordinates, the mask and the lift, each scaled to about [-1, 1]."""
@@ -40,7 +37,6 @@ class Ansatz:
         starts: For each field, its first row in `points`.
         state: The name of the input that takes the place of `base` in a time step.
         multipliers: The fields that enforce a constraint, as a pressure does.
-        advective: Whether the Jacobian is far from symmetric.
     """
 
     system: System
@@ -57,7 +53,6 @@ class Ansatz:
     starts: tuple[int, ...] = static()
     state: str | None = static()
     multipliers: tuple[int, ...] = static()
-    advective: bool = static()
 
     @property
     def components(self) -> int:
@@ -84,15 +79,6 @@ class Ansatz:
             first += mask.shape[1]
         return take(jnp.concatenate(parts), self.order)
 
-    def restrict(self, basis: Array, vector: Array) -> jax.Array:
-        """Return this rank's part of Z' r."""
-        return jnp.concatenate(
-            [
-                (mask * take(vector, dofs)).T @ self._rows(basis, field)
-                for field, (mask, dofs) in enumerate(zip(self.masks, self.dofs, strict=True))
-            ]
-        )
-
     def residual(self, u: Array, x: dict[str, Array]) -> jax.Array:
         """Return this rank's part of the weighted residual, W r."""
         return self.equation_scales * self.system.residual(u, x)
@@ -101,61 +87,6 @@ class Ansatz:
         """Return this rank's part of W J. Dirichlet columns are left in, as Z is zero there."""
         matrix = self.system.assembler.jacobian(u, x)
         return matrix.scaled(jnp.where(self.system.boundary.free, self.equation_scales, 0))
-
-    def galerkin(self, basis: Array, matrix: SparseMatrix) -> jax.Array:
-        """Return this rank's part of Z' A Z, without forming Z."""
-        width, counts = basis.shape[1], [mask.shape[1] for mask in self.masks]
-        blocks = [[jnp.zeros((m * width, n * width), basis.dtype) for n in counts] for m in counts]
-        for (i, j), pattern in matrix.patterns.items():
-            rows = take(self._rows(basis, i), pattern.rows)
-            left = take(self.masks[i], pattern.rows)[:, :, None]
-            reduced, symmetric = partial(jnp.matmul, rows.T), i == j and self.system.energy
-            block = self._strips(basis, matrix, (i, j), left, reduced, symmetric)
-            blocks[i][j] = block.swapaxes(1, 2).reshape(blocks[i][j].shape)
-        return jnp.block(blocks)
-
-    def image(self, basis: Array, matrix: SparseMatrix) -> jax.Array:
-        """Return this rank's part of A Z, as a dense matrix."""
-        columns = [
-            jnp.zeros((len(self.order), m.shape[1], basis.shape[1]), basis.dtype)
-            for m in self.masks
-        ]
-        for (i, j), pattern in matrix.patterns.items():
-            block = self._strips(basis, matrix, (i, j), 1.0, lambda strips: strips)
-            rows = take(self.dofs[i], pattern.rows)
-            columns[j] = add_at(columns[j], rows, block.transpose(2, 0, 1, 3))
-        return jnp.concatenate(columns, axis=1).reshape(len(self.order), -1)
-
-    def _strips(
-        self,
-        basis: Array,
-        matrix: SparseMatrix,
-        pair: tuple[int, int],
-        left: Array,
-        finish: Callable[[jax.Array], jax.Array],
-        symmetric: bool = False,
-    ) -> jax.Array:
-        """Multiply one block with Z, and return `finish` of each pair of components' product.
-
-        If the results are `symmetric`, those below the diagonal are transposed copies.
-        """
-        pattern, columns = matrix.patterns[pair], self._rows(basis, pair[1])
-        values = matrix.values[pair] * left * take(self.masks[pair[1]], pattern.columns)[:, :, None]
-
-        # One pair at a time: XLA vectorises the sum well only in two dimensions.
-        def one(each: Array) -> jax.Array:
-            # Else XLA moves the gathers out of the loop, and writes each one to memory.
-            each, tied = jax.lax.optimization_barrier((each, pattern))
-            return finish(tied.strips(each, columns))
-
-        height, width = values.shape[2:]
-        pairs = [(a, b) for a in range(height) for b in range(a if symmetric else 0, width)]
-        results = jax.lax.map(one, jnp.stack([values[..., a, b, None] for a, b in pairs]))
-        if len(pairs) < height * width:
-            found = dict(zip(pairs, results, strict=True))
-            every = [(a, b) for a in range(height) for b in range(width)]
-            results = jnp.stack([found[a, b] if a <= b else found[b, a].T for a, b in every])
-        return results.reshape(height, width, *results.shape[1:])
 
     def _rows(self, basis: Array, field: int) -> jax.Array:
         return basis[self.starts[field] : self.starts[field] + len(self.masks[field])]

@@ -1,18 +1,14 @@
-"""Compiled predictions: of one sample, of a batch, and of a sequence of time steps."""
+"""The compiled answer of a neural field for one sample."""
 
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 
 from ifol_fenicsx._networks.field import encoder
 from ifol_fenicsx._networks.field.ansatz import Ansatz
 from ifol_fenicsx._networks.field.model import Model, Weights
-from ifol_fenicsx._networks.field.projection import CoarseSpace, project
-from ifol_fenicsx._problem.states import Update
 from ifol_fenicsx._runtime.compilations import kept_jit
 from ifol_fenicsx._runtime.pytree import Array
-from ifol_fenicsx._solvers.stepping import TimeLoop, repeat
 
 
 class Arrays(NamedTuple):
@@ -33,30 +29,16 @@ def linearise(model: Model, weights: Weights, ansatz: Ansatz) -> encoder.Lineari
 @kept_jit("model")
 def encode(model: Model, arrays: Arrays, x: dict[str, Array]) -> jax.Array:
     """Return one sample's field after the latent steps."""
+    # TF32, a GPU's default, has three digits; a residual is a small difference of large terms.
     with jax.default_matmul_precision("highest"):
         return encoder.encode(model, arrays.weights, arrays.ansatz, x, arrays.linearisation).u
 
 
 @kept_jit("model")
-def predict(model: Model, arrays: Arrays, x: dict[str, Array]) -> tuple[jax.Array, CoarseSpace]:
-    """Predict one sample, and return its coarse space too.
-
-    If no state with a finite residual is found, the free dofs are NaN.
-    """
-    system = arrays.ansatz.system
-    # TF32, a GPU's default, has three digits; a residual is a small difference of large terms.
+def coarse_space(model: Model, arrays: Arrays, x: dict[str, Array]) -> jax.Array:
+    """Return the network's last layer for one sample, in each component, shape (vectors, dofs)."""
+    ansatz = arrays.ansatz
     with jax.default_matmul_precision("highest"):
-        encoded = encoder.encode(model, arrays.weights, arrays.ansatz, x, arrays.linearisation)
-        state, space = project(model.recipe, arrays.ansatz, x, encoded)
-    valid = system.always_finite or jnp.isfinite(system.ranks.allreduce(state.residual.sum()))
-    values = system.boundary.at(x)
-    return jnp.where(system.boundary.free, jnp.where(valid, state.u, jnp.nan), values), space
-
-
-@kept_jit("model", "plan")
-def rollout(
-    model: Model, arrays: Arrays, update: Update, plan: TimeLoop, x: dict[str, Array]
-) -> jax.Array:
-    """Predict one sample's time steps, as `repeat` returns them."""
-    no_guess = arrays.ansatz.base[:0]
-    return repeat(lambda x, _: predict(model, arrays, x)[0], update, plan, no_guess, x)
+        basis = encoder.encode(model, arrays.weights, ansatz, x, arrays.linearisation).basis
+        units = jax.numpy.eye(ansatz.components * basis.shape[1], dtype=basis.dtype)
+        return jax.lax.map(lambda c: ansatz.prolong(basis, c.reshape(ansatz.components, -1)), units)

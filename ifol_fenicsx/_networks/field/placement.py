@@ -17,7 +17,6 @@ from ifol_fenicsx._solvers.reference.equations import Equations
 # The most patterns of Dirichlet values whose harmonic extensions are kept, and their most entries.
 _MODES = 192
 _MODE_ENTRIES = 2**26
-_ADVECTIVE = 1.0
 
 
 def obstacle(problem: DiscreteProblem) -> str:
@@ -32,9 +31,8 @@ def require_points(problem: DiscreteProblem) -> None:
     """Refuse a problem that has an `obstacle`."""
     if cause := obstacle(problem):
         raise ValueError(
-            f"The iFOL network cannot represent this unknown, as {cause}. The default `train` "
-            "gives it a draft instead, on a mesh that is whole on each rank, and then `draft`, "
-            "`predict` and `solve` work."
+            f"A neural field cannot represent this unknown, as {cause}. Train with the default "
+            "preset and no network=, which gives it a basis instead."
         )
 
 
@@ -83,7 +81,6 @@ def make_ansatz(problem: DiscreteProblem, scales: Scales, lifted: bool) -> Ansat
         starts=tuple(starts[field.element] for field in fields),
         state=problem.state if lifted else None,
         multipliers=tuple(scales.multipliers),
-        advective=scales.skewness > _ADVECTIVE and not scales.multipliers,
     )
 
 

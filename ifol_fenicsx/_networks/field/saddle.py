@@ -6,7 +6,7 @@ For weighted equations [[A, B'], [B, 0]], the residual r is replaced by T r, wit
 
 D being the diagonal of A and S that of B D^-1 B'. These are grad-div and pressure stabilisation in
 algebraic form. T r is zero at the same solution, but T J has a positive symmetric part, so gradient
-steps descend and a Galerkin projection is stable for any basis, with no inf-sup condition.
+steps descend.
 """
 
 from dataclasses import replace
@@ -53,17 +53,6 @@ class Stabilisation:
         ranks = self._ansatz.system.ranks
         whole = ranks.assembled(residual)
         return self._signs * residual + self._coupling @ (self._factors * whole)
-
-    def galerkin(self, basis: Array, matrix: SparseMatrix) -> tuple[jax.Array, jax.Array]:
-        """Return this rank's parts of Z' T J Z, and of what T' adds to Z besides signs."""
-        ansatz = self._ansatz
-        if not ansatz.multipliers:
-            return ansatz.galerkin(basis, matrix), jnp.zeros((0, 0), basis.dtype)
-        ranks = ansatz.system.ranks
-        image = ansatz.image(basis, matrix)
-        stabiliser = self._factors[:, None] * ansatz.image(basis, self._coupling)
-        added = stabiliser.T @ jax.vmap(ranks.assembled, 1, 1)(image)
-        return ansatz.galerkin(basis, matrix.scaled(self._signs)) + added, stabiliser
 
 
 def inverse(values: Array) -> jax.Array:

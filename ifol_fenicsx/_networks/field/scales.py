@@ -1,5 +1,6 @@
 """The sizes that take a problem's units out of the learner's sight."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -22,7 +23,6 @@ class Scales:
         equation_scales: For each field, what makes its equations positive and of unit energy.
         multipliers: The fields that enforce a constraint, as a pressure does.
         guide: The component whose lift the network sees, and the least and greatest value of it.
-        skewness: On smooth fields, the Jacobian's skew part against its symmetric part.
     """
 
     centre: list[float]
@@ -32,7 +32,6 @@ class Scales:
     equation_scales: list[float]
     multipliers: list[int]
     guide: list[float]
-    skewness: float = 0.0
 
 
 def components(equations: Equations) -> np.ndarray:
@@ -44,7 +43,7 @@ def components(equations: Equations) -> np.ndarray:
     return numbers
 
 
-def measure_scales(equations: Equations, pilots: list[tuple[Sample, np.ndarray]]) -> Scales:
+def measure_scales(equations: Equations, pilots: Sequence[tuple[Sample, np.ndarray]]) -> Scales:
     """Measure the scales on a few solved samples. No solution is kept. Collective."""
     owned, lift, fields = equations.owned, equations.lift, equations.problem.fields
     number = components(equations)
@@ -79,7 +78,6 @@ def measure_scales(equations: Equations, pilots: list[tuple[Sample, np.ndarray]]
     with petsc_work(equations.comm):
         matrix = equations.jacobian(solutions[0], pilots[0][0])
         weights, multipliers = _weigh(equations, matrix, probe)
-        skewness = _skewness(equations, matrix)
     return Scales(
         box.mean(axis=0).tolist(),
         lengths.tolist(),
@@ -88,30 +86,7 @@ def measure_scales(equations: Equations, pilots: list[tuple[Sample, np.ndarray]]
         weights.tolist(),
         multipliers,
         [guide, float(low), float(high)],
-        skewness,
     )
-
-
-def _skewness(equations: Equations, matrix: PETSc.Mat) -> float:
-    """Return the greatest ratio of the skew to the symmetric part among some smooth fields.
-
-    It is about the Peclet number of a wave as long as the domain. Each field counts alone.
-    """
-    owned, ratios = equations.owned, [0.0]
-    box = extent(equations.comm, equations.weak.mesh.geometry.x)
-    for field in equations.problem.fields:
-        x = (field.space.tabulate_dof_coordinates() - box[0]) / np.maximum(box[1] - box[0], 1e-300)
-        probes, image = np.zeros((7, len(equations.free))), matrix.createVecLeft()
-        waves = np.c_[np.ones(len(x)), np.cos(np.pi * x), np.sin(2 * np.pi * x)]
-        probes[:, field.dofs] = waves.T[:, :, None] * equations.lift.mask[field.dofs]
-        reduced = np.zeros((7, 7))
-        for i, probe in enumerate(probes):
-            matrix.mult(equations.vector(probe), image)
-            reduced[:, i] = probes[:, :owned] @ image.array
-        reduced = equations.ranks.add(reduced)
-        inverse = np.linalg.pinv(reduced + reduced.T, 1e-10)
-        ratios.append(np.abs(np.linalg.eigvals(inverse @ (reduced - reduced.T))).max())
-    return float(max(ratios))
 
 
 def _weigh(

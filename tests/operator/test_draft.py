@@ -1,7 +1,6 @@
 """The draft, and predictions that start from it."""
 
 import time
-from dataclasses import replace
 
 import basix.ufl
 import jax
@@ -11,11 +10,11 @@ import pytest
 import ufl
 from dolfinx import fem, mesh
 from small_forms import WORLD, grid
-from support import build, errors, first, poisson
+from support import build, errors, first, poisson, routed
 
 import ifol_fenicsx as ifol
-from ifol_fenicsx._networks.draft.transfer import Cells, Space
-from ifol_fenicsx._operator.strategy import Strategy
+from ifol_fenicsx._placement.cells import Cells
+from ifol_fenicsx._placement.transfer import Space
 
 
 def cosines(a, b):
@@ -35,7 +34,9 @@ def test_each_answer_is_better_than_the_one_before(diffusion, unseen):
     assert 10 * predict < draft < mean / 3
     assert predict < 1e-3
     report = diffusion.report
-    assert report.errors["draft"][0] == pytest.approx(draft, rel=0.6)
+    centred = np.linalg.norm(exact, axis=1) / np.linalg.norm(exact.T - exact.mean(axis=1), axis=0)
+    wanted = (errors(answers[1], exact) * centred).mean()
+    assert report.errors["draft"][0] == pytest.approx(wanted, rel=0.6)
     assert set(report.times) == {"draft", "predict", "solve", "PETSc"}
     assert all(word in str(report) for word in ("mean solution", "from the draft", "PETSc"))
 
@@ -50,7 +51,7 @@ def test_the_draft_saves_the_engine_newton_steps(diffusion, unseen):
 
 def test_the_engines_first_guess_is_the_draft_unless_that_is_far_from_training(diffusion, unseen):
     x = {"k": np.vstack([unseen[0]["k"], 1e4 * unseen[0]["k"][:1] ** 3])}
-    start = diffusion._drafter.start(diffusion.problem._discrete.check(x))
+    start = diffusion._guesser("draft").start(diffusion.problem._discrete.check(x))
     assert errors(start, np.asarray(diffusion.draft(x)))[:-1].max() < 1e-6
     assert np.isnan(start[-1]).any()
 
@@ -124,7 +125,7 @@ def test_a_slender_steel_beam_is_predicted_in_float32():
     assert errors(op.draft(x), exact).max() < 1e-3
 
 
-def test_the_draft_serves_alone_for_an_unknown_that_has_no_nodes(tmp_path):
+def test_the_basis_serves_for_an_unknown_that_has_no_nodes(tmp_path):
     def darcy(n):
         msh = mesh.create_unit_square(WORLD, n, n)
         parts = [
@@ -140,15 +141,13 @@ def test_the_draft_serves_alone_for_an_unknown_that_has_no_nodes(tmp_path):
         return ifol.Problem(F, w, inputs={"a": (a, ifol.uniform(1, 2))})
 
     op = ifol.train(darcy(8), steps=20, progress=False)
-    assert "draft serves alone" in str(op.report)
     op.save(tmp_path / "op")
     for other, bound in (op, 1e-3), (ifol.load(tmp_path / "op", darcy(16)), 0.2):
         x = other.problem.sample(3)
         exact = ifol.solve(other.problem, x).u
         assert errors(other.draft(x), exact).max() < bound
         assert errors(other.predict(x), exact).max() < 1e-3
-    with pytest.raises(ValueError, match="cannot represent"):
-        op.predict(op.problem.sample(1), project=False)
+        assert errors(other.predict(x, project=False), exact).max() < bound
 
 
 def test_training_by_the_clock_ends_on_time_and_learns(diffusion, unseen):
@@ -201,13 +200,13 @@ def test_a_gaussian_field_is_its_sum_of_waves():
 
 
 def test_a_sample_unlike_those_of_training_is_verified_and_not_trusted(diffusion, unseen):
-    strategy = Strategy(True, trust=np.inf, from_draft=True)
-    careless = ifol.Operator(replace(diffusion._archive, strategy=strategy), diffusion.problem)
+    careless = routed(diffusion, start="draft", last_step=np.inf, latent=False)
     x = {"k": np.vstack([unseen[0]["k"][:4], 1e4 * unseen[0]["k"][:4] ** 3])}
     exact = ifol.solve(diffusion.problem, x).u
     for predict in careless.predict, jax.jit(careless.predict):
         assert errors(predict(x), exact)[4:].max() < 2e-3
-    assert (careless._route(1e-3, np.inf).solve(x, None, True).iterations[:4] == 1).all()
+    corrector = careless._answers.corrector(careless._pipeline("predict"))
+    assert (corrector.solve(x, None, True).iterations[:4] == 1).all()
 
 
 def test_a_pattern_too_large_for_its_mesh_gets_a_warning():

@@ -1,1 +1,0 @@
-"""The draft: a feed-forward map from a sample to its coefficients in a fixed basis."""
