@@ -24,6 +24,7 @@ from ifol_fenicsx._runtime.pytree import Array, record, static
 
 # A weight this far below the largest is what rounding has left of zero.
 _ROUNDING = 1e-13
+_POINTS_AT_ONCE = 2**13
 
 
 @record
@@ -73,16 +74,24 @@ def integral_part(kernel: Kernel) -> PointPart:
 
 def tested_part(kernel: Kernel, tests: scipy.sparse.csr_array) -> PointPart | None:
     """Test a residual's kernel with each row of a matrix. There is a place for each point."""
-    points = take_points(kernel, _points_at(kernel, tests.indices, tests.shape[1]))
-    weights = (tests @ points.tests.matrix(tests.shape[1]).T).toarray()
-    weights = weights.reshape(tests.shape[0], len(kernel.fluxes), points.count).swapaxes(0, 1)
-    weights[np.abs(weights) < _ROUNDING * np.abs(points.tests.weights).max(initial=0.0)] = 0.0
-    if not weights.any():
+
+    def weighed(numbers: np.ndarray) -> tuple[Points, np.ndarray]:
+        points = take_points(kernel, numbers)
+        weights = (tests @ points.tests.matrix(tests.shape[1]).T).toarray()
+        weights = weights.reshape(tests.shape[0], len(kernel.fluxes), points.count).swapaxes(0, 1)
+        weights[np.abs(weights) < _ROUNDING * np.abs(points.tests.weights).max(initial=0.0)] = 0.0
+        return points, weights
+
+    # Where a test is constant, its gradient leaves most points no weight.
+    near = _points_at(kernel, tests.indices, tests.shape[1])
+    chunks = np.array_split(near, 1 + len(near) // _POINTS_AT_ONCE)
+    kept = np.concatenate([each[weighed(each)[1].any(axis=(0, 1))] for each in chunks])
+    if not len(kept):
         return None
-    results, _, numbers = np.indices(weights.shape)
+    points, weights = weighed(kept)
+    results, _, numbers = np.indices(list(weights.shape))
     used = weights.any(axis=(1, 2))
-    part = PointPart(points, results[used], numbers[used], weights[used])
-    return compact(part.select(np.flatnonzero(weights.any(axis=(0, 1)))))
+    return compact(PointPart(points, results[used], numbers[used], weights[used]))
 
 
 def interpolated_parts(

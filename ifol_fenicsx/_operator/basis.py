@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 
 import jax
@@ -10,6 +11,7 @@ import numpy as np
 from ifol_fenicsx._models.basis import BasisModel, Latent, Rows
 from ifol_fenicsx._models.decoder import BasisDecoder
 from ifol_fenicsx._models.reader import Reader, Reading
+from ifol_fenicsx._models.shortcut import Shortcut
 from ifol_fenicsx._operator.guesses import Guess
 from ifol_fenicsx._placement.draft import Draft
 from ifol_fenicsx._placement.whole_mesh import WholeMesh
@@ -70,6 +72,10 @@ class PlacedBasis:
         """Return the residual of a model that has no cubature, in JAX's present precision."""
         make = partial(WholeMesh.of, self.problem, self._moved, self.on_host(), precision())
         return self._made.made((WholeMesh, precision()), make)
+
+    def drafted(self, batch: Batch) -> Latent:
+        """Draft, and leave the decoding out. The result has a batch axis, and no errors."""
+        return self.problem.ranks.run(_drafted, self.on_device(), *as_rows(batch))
 
     def latent(self, batch: Batch, of_draft: bool = False) -> Latent:
         """Take latent steps, and leave the decoding out. The result always has a batch axis."""
@@ -147,7 +153,8 @@ class LatentGuesser(DraftGuesser):
             return u
         return np.where((novel | ~np.isfinite(error))[..., None], np.float32(np.nan), u)
 
-    def history(self, timeline: Timeline) -> Guess | None:
+    def history(self, timeline: Timeline, shortcut: Shortcut | None = None) -> Guess | None:
+        """With a shortcut, only its dofs are decoded."""
         problem, batch = self.placed.problem, timeline.batch
         states = problem.require_states("A rollout")
         if not self.placed.has_encoder or set(states.names) & set(problem.boundary.varying):
@@ -165,7 +172,7 @@ class LatentGuesser(DraftGuesser):
         update = states.update(precision())
         shapes = tuple((name, each.shape) for name, each in problem.inputs.items())
         guess = problem.ranks.run(
-            _history, model, update, x, schedule, shapes, count, timeline.steps
+            _history, model, shortcut, update, x, schedule, shapes, count, timeline.steps
         )
         return guess if batch.size is not None else jax.tree.map(lambda each: each[0], guess)
 
@@ -200,6 +207,13 @@ def _draft(model: BasisModel, x: Rows, count: int, single: bool, novelty: bool) 
     return jax.tree.map(lambda each: each[0], guess) if single else guess
 
 
+@kept_jit("count")
+@_exactly
+def _drafted(model: BasisModel, x: Rows, count: int) -> Latent:
+    reading = model.reader(x)
+    return Latent(model.draft(reading, count), None, model.reader.is_novel(reading, count))
+
+
 @kept_jit()
 @_exactly
 def _read(reader: Reader, x: Rows) -> Reading:
@@ -228,6 +242,7 @@ def _on_whole_mesh(residual: WholeMesh, model: BasisModel, x: Rows, count: int) 
 @_exactly
 def _history(
     model: BasisModel,
+    shortcut: Shortcut | None,
     update: Update,
     x: Rows,
     schedule: Rows,
@@ -241,4 +256,6 @@ def _history(
         return {name: values.reshape(-1) for name, values in new.items()}
 
     latent = model.history(x, schedule, jax.vmap(advance), count, steps)
+    if shortcut is not None:
+        model, x = replace(model, decoder=shortcut.decoder), shortcut.for_decoder(x)
     return Guess(model.decode_history(latent.coefficients, x, schedule), *latent[1:])

@@ -291,11 +291,14 @@ class Operator(Unpicklable):
             )
         if steps is not None:
             raise ValueError("steps= needs J in terms of the outputs, as a name or a function.")
-        rtol, problem = check_positive(MEAN_RTOL if rtol is None else rtol, "rtol"), self._discrete
+        rtol = check_positive(MEAN_RTOL if rtol is None else rtol, "rtol")
         goal = Goal.of(rtol, minutes, progress)
-        has_draft = self._archive.draft is not None and not problem.ranks.split
         route = self._corrector(solve_rtol(rtol), progress=False)
-        guesses = [lambda batch: self._guesser("draft")(batch).u] if has_draft else []
+        with jax.enable_x64(False):
+            names = ["draft"] if "draft" in self._guessers else []
+            if self._pipeline("predict").corrects == "doubtful":
+                names.append("latent")
+        guesses = [lambda batch, name=name: self._guesser(name)(batch).u for name in names]
         return mean_of_solutions(route, guesses, J, check_count(seed, "seed"), comm, goal)
 
     def sobol(
@@ -376,7 +379,8 @@ class Operator(Unpicklable):
 
     @cached_property
     def _outputs(self) -> OperatorOutputs:
-        return OperatorOutputs(self)
+        basis = self._basis if "draft" in self._guessers else None
+        return OperatorOutputs(self._answers, self._pipeline, basis, self._comparison.exact)
 
     @cached_property
     def _guessers(self) -> dict[str, Callable[[], Guesser]]:

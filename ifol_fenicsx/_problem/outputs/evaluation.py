@@ -21,6 +21,7 @@ from ifol_fenicsx._runtime.ranks import Ranks, counted_once
 from ifol_fenicsx._runtime.threads import Cache, host_lock
 
 type Values = dict[str, jax.Array]
+type Chosen = dict[str, Output] | None
 
 
 class Outputs:
@@ -71,15 +72,15 @@ class Outputs:
         used = {name for output in outputs.values() for name in output.inputs}
         return states is not None and anywhere(self._problem.comm, used & set(states.names))
 
-    def __call__(self, u: Array, batch: Batch, names: Sequence[str] | None = None) -> Values:
-        """Evaluate for u of the shape ([batch,] dofs), as a JAX function."""
+    def __call__(self, u: Array, batch: Batch, outputs: Chosen = None) -> Values:
+        """Evaluate all outputs or some, for u of the shape ([batch,] dofs), as a JAX function."""
         ranks, dtype = self._problem.ranks, precision()
-        given = self.on_device(names), u.astype(dtype), *batch.split(dtype), ranks
+        given = outputs or self.on_device(), u.astype(dtype), *batch.split(dtype), ranks
         return ranks.run(_evaluate, *given)
 
-    def history(self, u: Array, timeline: Timeline, names: Sequence[str] | None = None) -> Values:
-        """Evaluate for u of the shape ([batch,] steps, dofs), as a JAX function."""
-        problem, outputs, dtype = self._problem, self.on_device(names), precision()
+    def history(self, u: Array, timeline: Timeline, outputs: Chosen = None) -> Values:
+        """Do the same for u of the shape ([batch,] steps, dofs)."""
+        problem, outputs, dtype = self._problem, outputs or self.on_device(), precision()
         states = problem.require_states("A history")
         update = states.update(dtype) if self.read_states(outputs) else None
         given = outputs, update, u.astype(dtype), *timeline.batch.split(dtype)
@@ -93,13 +94,15 @@ class Outputs:
         return to_device(self.on_host(name), dtype)
 
 
-def shares(outputs: Mapping[str, Output], u: Array, x: Mapping[str, Array]) -> Values:
+def shares[K](outputs: Mapping[K, Output], u: Array, x: Mapping[str, Array]) -> dict[K, jax.Array]:
     """Return this rank's share of one sample's outputs."""
     flat = {name: values.reshape(-1) for name, values in x.items()}
     return {name: output(u, flat) for name, output in outputs.items()}
 
 
-def over_ranks(outputs: Mapping[str, Output], found: Values, ranks: Ranks, given: object) -> Values:
+def over_ranks[K](
+    outputs: Mapping[K, Output], found: dict[K, jax.Array], ranks: Ranks, given: object
+) -> dict[K, jax.Array]:
     """Combine the ranks' shares, which are functions of the arrays `given`, in one message."""
     if not ranks.split:
         return found
