@@ -98,7 +98,15 @@ def bracket(size: float = 0.0046) -> ifol.Problem:
         fem.dirichletbc(293.0, domain.dofs(VT, "wall"), VT),
         fem.dirichletbc(np.zeros(3), domain.dofs(VU, "wall"), VU),
     ]
-    return ifol.Problem([heat, solid], [T, u], bcs=bcs, inputs=_uniform(c, ranges), derived=mises)
+    outputs = {
+        "peak stress": ifol.maximum("mises_al", cells=domain.dx("al")),
+        "peak rise": ifol.maximum(T - 293, VT),
+        "reaction": ifol.reaction(bcs[1]),
+    }
+    inputs = _uniform(c, ranges)
+    return ifol.Problem(
+        [heat, solid], [T, u], bcs=bcs, inputs=inputs, derived=mises, outputs=outputs
+    )
 
 
 def bush(n: int = 24) -> ifol.Problem:

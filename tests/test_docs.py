@@ -40,13 +40,12 @@ def test_the_tutorial(tmp_path, monkeypatch, capsys):
     assert "Estimated relative error" in capsys.readouterr().out
 
 
-@draft_alone()
 def test_the_example_of_outputs():
     names = {}
-    exec(shortened("".join(blocks("docs/outputs.md", "python"))), names)
-    x = names["x"]
-    assert names["exact"]["inflow"][:, 0] == pytest.approx(-x["power"], rel=1e-3)
-    assert names["slopes"]["power"] == pytest.approx(0.5 / x["k"], rel=0.01)
+    exec(blocks("docs/outputs.md", "python")[0], names)
+    x, exact = names["x"], names["exact"]
+    assert exact["inflow"][:, 0] == pytest.approx(-x["power"], rel=1e-3)
+    assert exact["rise"] == pytest.approx(x["power"] / x["k"] / 2, rel=0.01)
 
 
 def test_the_wave_equation():

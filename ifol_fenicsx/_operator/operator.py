@@ -296,7 +296,7 @@ class Operator(Unpicklable):
         route = self._corrector(solve_rtol(rtol), progress=False)
         with jax.enable_x64(False):
             names = ["draft"] if "draft" in self._guessers else []
-            if self._pipeline("predict").corrects == "doubtful":
+            if names and self._pipeline("predict").corrects == "doubtful":
                 names.append("latent")
         guesses = [lambda batch, name=name: self._guesser(name)(batch).u for name in names]
         return mean_of_solutions(route, guesses, J, check_count(seed, "seed"), comm, goal)

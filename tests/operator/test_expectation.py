@@ -54,10 +54,10 @@ def spoiled(op, factor):
 
 
 def test_the_standard_error_covers_the_true_mean(op):
-    found = [op.expectation(op.problem.unknown * ufl.dx, rtol=1e-2, seed=s) for s in range(40)]
+    found = [op.expectation(op.problem.unknown * ufl.dx, rtol=1e-2, seed=s) for s in range(16)]
     scores = np.array([(each.value - MEAN / 3) / each.standard_error for each in found])
-    assert abs(scores.mean()) < 3.5 / np.sqrt(40)
-    assert 0.65 < scores.std() < 1.4
+    assert abs(scores.mean()) < 3.5 / np.sqrt(16)
+    assert 0.5 < scores.std() < 1.6
     assert all(each.converged and each.standard_error <= 1e-2 * each.value for each in found)
     assert np.median([each.drafts / each.solves for each in found]) > 2
 

@@ -1,7 +1,5 @@
 """What tells two problems apart, and what must not."""
 
-import sys
-
 from mpi4py import MPI
 
 import basix.ufl
@@ -29,7 +27,6 @@ from fingerprint_forms import (
     unstructured,
 )
 from small_forms import GENERATED
-from support import ROOT, succeed
 
 import ifol_fenicsx as ifol
 from ifol_fenicsx._problem.fingerprint import legacy
@@ -261,7 +258,3 @@ def test_distributions_are_compared_apart(record):
     problem = plate(square(4), g=lambda rng: own.random())
     found = compared(recorded(problem), problem)
     assert not (found.changed_inputs or found.same_distributions)
-
-
-def test_no_partition_changes_a_fingerprint():
-    succeed(sys.executable, ROOT / "tests" / "scripts" / "fingerprint_on_ranks.py", ranks=3)

@@ -14,7 +14,7 @@ from fingerprint_forms import compared, recorded
 from output_forms import POINTS, bar, plain_at, with_outputs
 from small_forms import GENERATED, close, state
 from state_forms import cylinder, plain_update
-from support import ROOT, assign, first, poisson, succeed
+from support import assign, first, poisson, succeed
 
 import ifol_fenicsx as ifol
 from ifol_fenicsx._problem.outputs.evaluation import Outputs
@@ -214,5 +214,6 @@ def test_mistakes_are_named():
         with_outputs(plain, {"y": T * ufl.dx}).evaluate(np.zeros((3, 9)), plain.sample(2))
 
 
-def test_a_split_mesh_gives_the_same_outputs_and_gradients():
-    succeed(sys.executable, ROOT / "tests" / "scripts" / "outputs_on_ranks.py", ranks=2)
+def test_a_split_mesh_gives_the_same_outputs_gradients_and_fingerprints():
+    code = "import scripts.fingerprint_on_ranks, scripts.outputs_on_ranks"
+    succeed(sys.executable, "-c", code, ranks=2)
