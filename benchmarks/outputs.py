@@ -29,8 +29,9 @@ if __name__ == "__main__":
     _, seconds["10,000 cases, with all set-up"] = timed(lambda: op.outputs(x))
     y, seconds["10,000 cases again"] = timed(lambda: op.outputs(x))
     indices, seconds["Sobol indices to 0.01"] = timed(lambda: op.sobol("peak stress"))
-    limit = float(np.quantile(y["peak stress"], 0.999))
-    tail, seconds["A probability of about 0.001 to 10%"] = timed(
+    many = op.outputs(problem.sample(20 * CASES, options.seed + 2))
+    limit = float(np.quantile(many["peak stress"], 0.999))
+    tail, seconds["A probability of 0.001 to 10%"] = timed(
         lambda: op.expectation(lambda y: y["peak stress"] > limit, rtol=0.1)
     )
     print(indices, tail, sep="\n")

@@ -12,6 +12,7 @@ from support import ROOT, build, draft_alone, first
 
 import ifol_fenicsx as ifol
 from ifol_fenicsx._cli import main
+from ifol_fenicsx._operator.sampler import Sampler
 
 # -k u'' = f with u(0) = 0 and u'(1) = 0, so u = f / k (x - x^2 / 2).
 ROD = """
@@ -111,6 +112,10 @@ def test_a_rare_event_takes_few_solves_and_no_bias_from_the_draft(op, factor):
     assert found.converged and found.standard_error <= 0.15 * found.value
     assert abs(found.value - 0.15**2 / (4 * 1.85)) < 3 * found.standard_error
     assert found.solves < found.drafts / 10
+    # Every sample is decided as its exact solution would decide it. The others are pilots.
+    count = (found.drafts + found.solves) // 8192 * 8192
+    x = Sampler(op._discrete, 0).draw(1, range(count)).arrays
+    assert found.value == pytest.approx(np.mean(x["f"] / x["k"] > 1.85))
 
 
 def test_sobol_indices_of_a_product(op):
