@@ -12,7 +12,7 @@ from queue import SimpleQueue
 import cases
 import harness
 
-SCRIPTS = "speed", "rollouts", "kinds", "expectation", "outputs", "kernels", "scaling"
+SCRIPTS = "speed", "rollouts", "large", "kinds", "expectation", "outputs", "kernels", "scaling"
 
 
 def run(script: str, *arguments: str, core: int | None = None) -> None:

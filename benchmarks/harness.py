@@ -49,21 +49,21 @@ def build(form: str, mesh: str | Path | None = None, **settings: Any) -> ifol.Pr
     if form in OUTSIDE:
         return run_file(OUTSIDE[form]).build(**settings)
     module = ifol.problem_file(form)
-    if mesh == "letters, refined":
-        mesh = _refined_letters()
+    if mesh in ("letters, refined", "letters, refined twice"):
+        mesh = _refined_letters(twice=mesh == "letters, refined twice")
     if isinstance(mesh, str) and mesh.endswith(".med") and not (mesh := MESHES / mesh).exists():
         print(f"Skipped: {mesh} is missing. docs/benchmarks.md says where it comes from.")
         sys.exit(0)
     return module.build(ifol.read_mesh(mesh) if mesh else module.default_domain(), **settings)
 
 
-def _refined_letters() -> Path:
-    """Cut each tetrahedron of the 5,485-node letters into eight."""
-    path = RESULTS / "letters.inp"
+def _refined_letters(twice: bool) -> Path:
+    """Cut each tetrahedron of the 5,485-node letters into eight, once or twice."""
+    path = RESULTS / ("letters-twice.inp" if twice else "letters.inp")
     if path.exists():
         return path
     build("diffusion", "fol_3D_tet_mesh.med")
-    domain = ifol.read_mesh(MESHES / "fol_3D_tet_mesh.med")
+    domain = ifol.read_mesh(_refined_letters(False) if twice else MESHES / "fol_3D_tet_mesh.med")
     V = fem.functionspace(domain.mesh, ("Lagrange", 2))
     x, cells = V.tabulate_dof_coordinates(), V.dofmap.list
     # Nodes 4 to 9 halve the edges. The inner octahedron is cut along its shortest diagonal.

@@ -1,6 +1,7 @@
 """PETSc at its best: a user's own NonlinearProblem, tuned for each accuracy.
 
 One traced solve gives the time and error after every Newton step, and so every stopping rule.
+Times are the processor's, so that other work on the machine is not charged.
 """
 
 import itertools
@@ -14,19 +15,19 @@ import ufl
 from dolfinx import fem
 from dolfinx.fem.petsc import NonlinearProblem
 from petsc4py import PETSc
+from rival_options import Matrix, Options, linear_solvers, variations
 
 import ifol_fenicsx as ifol
 from ifol_fenicsx._forms.weak_form import values_of
+from ifol_fenicsx._runtime.collective import largest
 from ifol_fenicsx._solvers.reference.equations import Equations
 
 type Sample = dict[str, np.ndarray]
 type Judge = Callable[[np.ndarray], float]
-type Options = dict[str, Any]
 
 JIT = {"cffi_extra_compile_args": ["-O3", "-march=native"], "timeout": 120}
 _STEPS = 20
 _LEVELS = np.array([1e-2, 1e-3, 1e-4, 1e-6, 1e-8])
-_KEPT = {"snes_lag_preconditioner": -2, "snes_lag_preconditioner_persists": True}
 _prefixes = itertools.count()
 
 
@@ -38,57 +39,15 @@ class Point(NamedTuple):
     setting: str
 
 
-def linear_solvers(symmetric: bool, linear: bool, factorise: bool) -> dict[str, Options]:
-    """Return the linear solvers to try."""
-    factor, krylov = ("cholesky", "cg") if symmetric else ("lu", "gmres")
-    native = {"pc_type": factor, "pc_factor_mat_ordering_type": "nd"}
-    gamg = {"pc_type": "gamg", "pc_gamg_threshold": 0.01, "pc_gamg_reuse_interpolation": True}
-    preconditioners: dict[str, Options] = {"GAMG": gamg}
-    for kind, fill in itertools.product(("ilu", "icc")[: 1 + symmetric], (0, 1)):
-        preconditioners[f"{kind.upper()}({fill})"] = {"pc_type": kind, "pc_factor_levels": fill}
-    preconditioners["Jacobi"] = {"pc_type": "jacobi"}
-    if PETSc.Sys.hasExternalPackage("hypre"):
-        preconditioners["hypre"] = {"pc_type": "hypre", "pc_hypre_boomeramg_strong_threshold": 0.5}
-    found: dict[str, Options] = {}
-    if factorise:
-        preconditioners[f"one {factor} for all samples"] = native | _KEPT
-        found[f"PETSc's {factor}"] = native | {"ksp_type": "preonly"}
-        packages = ("mumps", "cholmod" if symmetric else "umfpack")
-        for package in packages[: 1 + PETSc.Sys.hasExternalPackage("suitesparse")]:
-            options = {"pc_type": factor, "pc_factor_mat_solver_type": package}
-            found[f"{package} {factor}"] = options | {"ksp_type": "preonly"}
-    rtols = 10.0 ** -np.arange(2, 11) if linear else (0.1, 0.01, 1e-4)
-    for (name, options), rtol in itertools.product(preconditioners.items(), rtols):
-        method = "gmres" if "ILU" in name else krylov
-        iteration = {"ksp_type": method, "ksp_rtol": rtol, "ksp_max_it": 500}
-        restart = {"ksp_gmres_restart": 100} if method == "gmres" else {}
-        found[f"{name}, {method} to {rtol:g}"] = options | iteration | restart
-    return found
-
-
-def variations(options: Options, linear: bool, energy: bool) -> dict[str, Options]:
-    """Return what else to try with a linear solver that has done well."""
-    found: dict[str, Options] = {}
-    if "snes_lag_preconditioner" not in options:
-        found["one Jacobian"] = {"snes_lag_jacobian": -2, "snes_lag_jacobian_persists": True}
-    if linear:
-        return found
-    found |= {f"Jacobian lagged by {lag}": {"snes_lag_jacobian": lag} for lag in (2, 3, 99)}
-    found["full steps"] = {"snes_linesearch_type": "basic"}
-    if options["ksp_type"] != "preonly":
-        found["Eisenstat-Walker"] = {"snes_ksp_ew": True}
-    if "snes_lag_preconditioner" not in options:
-        krylov = {"ksp_type": "gmres", "ksp_rtol": 1e-2} if options["ksp_type"] == "preonly" else {}
-        found["preconditioner lagged"] = {"snes_lag_preconditioner": 99} | krylov
-    if energy:
-        found["cp"] = {"snes_linesearch_type": "cp"}
-    return found
-
-
 class Rival:
-    """Solves a problem from the solution for the mean input, or from the previous time step."""
+    """Solves a problem from the solution for the mean input, or from the previous time step.
 
-    def __init__(self, problem: ifol.Problem) -> None:
+    It is tuned for some `errors`. On a split mesh every method is collective.
+    """
+
+    def __init__(self, problem: ifol.Problem, errors: np.ndarray = _LEVELS) -> None:
+        self._errors = errors
+        self._last: tuple[Options, NonlinearProblem] | None = None
         self.problem, self.u, self.linear = problem, problem.unknown, problem._discrete.weak.linear
         self.F = (
             ufl.derivative(problem.form, self.u) if problem._discrete.is_energy else problem.form
@@ -97,21 +56,32 @@ class Rival:
         self.start = ifol.solve(problem, self.mean, engine="ensemble").u
         equations = Equations.of(problem._discrete)
         matrix = equations.jacobian(self.start, harness.pick(problem.sample(1), 0))
-        # In 3D a factorisation of so many dofs takes longer than a whole solve by multigrid.
-        factorise = equations.size < 12_000 or problem._discrete.weak.mesh.topology.dim < 3
-        self.options = linear_solvers(equations.is_symmetric(matrix), self.linear, factorise)
+        dim, split = problem._discrete.weak.mesh.topology.dim, equations.ranks.split
+        kind = Matrix(equations.is_symmetric(matrix), equations.size, dim, split)
+        self.options = linear_solvers(kind, self.linear, errors)
 
-    def solver(self, name: str, **more: Any) -> Any:
-        """Make a solver, and use it once: whatever it keeps is then the mean input's."""
+    def solver(self, name: str, **more: Any) -> NonlinearProblem:
+        """Make a solver, and use it once: whatever it keeps is then the mean input's.
+
+        The last one serves again if only the linear solver's tolerance differs.
+        """
+        options = self.options[name] | more
+        rtol = options.pop("ksp_rtol", None)
+        if self._last is None or self._last[0] != options or more:
+            self._last = None
+            loose = {} if rtol is None else {"ksp_rtol": 0.1}
+            self._last = options, self._new_solver(options | loose)
+        self._last[1].solver.getKSP().setTolerances(rtol=rtol)
+        return self._last[1]
+
+    def _new_solver(self, options: Options) -> NonlinearProblem:
         newton: Options = {"snes_rtol": 1e-13, "snes_stol": 0, "snes_max_it": _STEPS}
         solver = NonlinearProblem(
             self.F,
             self.u,
             bcs=list(self.problem.bcs),
             petsc_options_prefix=f"rival{next(_prefixes)}_",
-            petsc_options=({"snes_type": "ksponly"} if self.linear else newton)
-            | self.options[name]
-            | more,
+            petsc_options=({"snes_type": "ksponly"} if self.linear else newton) | options,
             jit_options=JIT,
         )
         Equations.of(self.problem._discrete)._with_modes(solver.A)
@@ -125,16 +95,17 @@ class Rival:
         rows, clock = [], [0.0]
 
         def test(snes: Any, step: int, norms: Any) -> Any:
-            now = time.perf_counter()
+            now = time.process_time()
             error = judge(snes.getSolution().array_r) if judge else 1.0
-            rows.append((now - clock[0], norms[2], np.nan_to_num(error, nan=np.inf)))
-            clock[0] += time.perf_counter() - now
-            done = step == steps or error < 1e-9 or rows[-1][0] > limit
+            seconds = float(largest(self.problem._discrete.comm, now - clock[0]))
+            rows.append((seconds, norms[2], np.nan_to_num(error, nan=np.inf)))
+            clock[0] += time.process_time() - now
+            done = step == steps or error < self._errors.min() / 10 or rows[-1][0] > limit
             return PETSc.SNES.ConvergedReason.CONVERGED_ITS if done else 0
 
         if not self.linear:
             solver.solver.setConvergenceTest(test)
-        clock[0] = time.perf_counter()
+        clock[0] = time.process_time()
         self.load(x)
         solver.solve()
         if self.linear or not rows:
@@ -146,10 +117,11 @@ class Rival:
         times: dict[str, np.ndarray] = {}
 
         def run(names: list[str]) -> list[str]:
-            slow = ""
+            slow, hopeless = "", False
             for name in names:
-                # In a linear problem, a tighter tolerance only takes longer.
-                if self.linear and name.split(" to ")[0] == slow:
+                # In a linear problem, a tighter tolerance only takes longer. In any, it does not
+                # save a preconditioner whose first step is too slow.
+                if (self.linear or hopeless) and name.split(" to ")[0] == slow:
                     continue
                 limit = 2 * min((each[-1] for each in times.values()), default=np.inf)
                 trace = self.trace(self.solver(name), x, judge, limit=limit)
@@ -157,6 +129,7 @@ class Rival:
                     [min(trace[trace[:, 2] <= e, 0], default=1e9) for e in levels]
                 )
                 slow = name.split(" to ")[0] if trace[-1, 0] > limit else ""
+                hopeless = len(trace) <= 2
             table = np.array(list(times.values()))
             near = (table <= 1.25 * table.min(axis=0)) & (table < 1e9)
             best = np.argsort(table, axis=0)[:3]
@@ -164,7 +137,7 @@ class Rival:
 
         # On a coarser mesh, the error of that mesh is the least that can be reached.
         floor = 1.1 * judge(ifol.solve(self.problem, x, engine="ensemble").u)
-        levels = np.unique(np.maximum(_LEVELS, floor))[::-1]
+        levels = np.unique(np.maximum(self._errors, floor))[::-1]
         more = {
             f"{name}, {label}": self.options[name] | options
             for name in run(list(self.options))
@@ -187,10 +160,12 @@ class Rival:
             points += _rules(name, traces)
         return points
 
-    def rollouts(self, x: Sample, exact: np.ndarray) -> Iterator[Point]:
+    def rollouts(self, x: Sample, exact: np.ndarray, schedule: Sample) -> Iterator[Point]:
         """Measure whole rollouts of one sample, with each number of Newton steps in a time step."""
         state = str(self.problem.state)
-        names = self.shortlist(x, lambda u: float(harness.errors(u, exact[0])))
+        names = self.shortlist(
+            x | harness.pick(schedule, 0), lambda u: float(harness.errors(u, exact[0]))
+        )
         lags = [
             {},
             *({"snes_lag_jacobian": n, "snes_lag_jacobian_persists": True} for n in (5, 25)),
@@ -200,12 +175,12 @@ class Rival:
                 fixed = {"snes_max_it": steps, "snes_norm_schedule": "none"}
                 solver = self.solver(name, snes_linesearch_type="basic", **lag, **fixed)
                 solver.solver.setConvergenceTest("skip")
-                states, start = [x[state]], time.perf_counter()
-                for _ in exact:
-                    self.load(x | {state: states[-1]})
+                states, start = [x[state]], time.process_time()
+                for step in range(len(exact)):
+                    self.load(x | harness.pick(schedule, step) | {state: states[-1]})
                     states.append(solver.solve().x.array.copy())
                 seconds, error = (
-                    time.perf_counter() - start,
+                    time.process_time() - start,
                     harness.errors(states[1:], exact).mean(),
                 )
                 yield Point(error, seconds, f"{name}, {lag or 'no lag'}; {steps} steps")
@@ -225,13 +200,13 @@ class Rival:
             ksp.setTolerances(rtol=newton)
             self.trace(solver, {key: given}, None, int(rule.split()[0]))
             ksp.setTolerances(rtol=max(point.error, 1e-10))
-            start = time.perf_counter()
+            start = time.process_time()
             right = fem.assemble_vector(load)
             right.array[~self.problem._discrete.boundary.free] = 0
             solver.solver.computeJacobian(solver.x, solver.A)
             ksp.solveTranspose(right.petsc_vec, adjoint.x.petsc_vec)
             found.append(fem.assemble_vector(pull).array.copy())
-            spent += time.perf_counter() - start
+            spent += time.process_time() - start
         return np.array(found), spent / len(found)
 
     def load(self, x: Sample) -> None:
@@ -239,6 +214,40 @@ class Rival:
         for name, (target, _) in self.problem.inputs.items():
             values_of(target)[...] = x[name]
         self.u.x.array[:] = x[self.problem.state] if self.problem.state else self.start
+
+
+def in_turn(problem: ifol.Problem, x: Sample, exact: np.ndarray, error: float) -> Point:
+    """Return the quickest way to an error. Blocks that are coupled one way are solved in turn.
+
+    Each of those is given the exact solutions of the blocks before it.
+    """
+    if isinstance(problem.unknown, fem.Function):
+        parts = [(problem, x, exact)]
+    else:
+        parts = list(_blocks(problem, x, exact))
+    points = []
+    for each, inputs, u in parts:
+        tuned = Rival(each, np.array([error])).tune(inputs, judges(each, each, u))
+        points.append(fastest(tuned, error))
+    errors, seconds, settings = zip(*points, strict=True)
+    return Point(max(errors), sum(seconds), ", then ".join(settings))
+
+
+def _blocks(
+    problem: ifol.Problem, x: Sample, exact: np.ndarray
+) -> Iterator[tuple[ifol.Problem, Sample, np.ndarray]]:
+    """Yield each block as a problem, with its inputs and solutions. It may read those before."""
+    inputs, x = dict(problem.inputs), dict(x)
+    ends = np.cumsum([u.x.array.size for u in problem.unknown])[:-1]
+    for F, u, rows in zip(
+        problem.form, problem.unknown, np.split(exact, ends, axis=1), strict=True
+    ):
+        used = {*F.coefficients(), *F.constants()}
+        own = {name: pair for name, pair in inputs.items() if pair[0] in used}
+        bcs = [bc for bc in problem.bcs if u.function_space.contains(bc.function_space)]
+        yield ifol.Problem(F, u, bcs=bcs, inputs=own), {name: x[name] for name in own}, rows
+        inputs[u.name] = u, lambda rng, rows=rows: rows[rng.integers(len(rows))]
+        x[u.name] = rows
 
 
 def _rules(name: str, traces: list[np.ndarray]) -> list[Point]:
@@ -274,5 +283,8 @@ def judges(coarse: ifol.Problem, fine: ifol.Problem, exact: np.ndarray) -> list[
         target.interpolate_nonmatching(source, cells, data)
         return target.x.array
 
-    errors = fine._discrete.norms.errors
-    return [lambda u, each=each: errors(moved(u), each, centred=False).max() for each in exact]
+    errors, owned = fine._discrete.norms.errors, fine._discrete.ranks.owned
+    return [
+        lambda u, each=each: errors(moved(u)[:owned], each[:owned], centred=False).max()
+        for each in exact
+    ]

@@ -20,7 +20,7 @@ def engine(options: Any) -> None:
     problem, rows = harness.build("allen_cahn", "Li_battery_particle_bumps_fine.med"), {}
     x = problem.sample(BATCH, options.seed + 1)
     exact = ifol.rollout(problem, harness.pick(x, 0), STEPS).u
-    points = list(rival.Rival(problem).rollouts(harness.pick(x, 0), exact))
+    points = list(rival.Rival(problem).rollouts(harness.pick(x, 0), exact, {}))
     ifol.rollout(problem, x, 1, engine="ensemble")
     for rtol in 1e-3, 1e-6:
         start = time.perf_counter()
