@@ -244,7 +244,7 @@ def _blocks(
     ):
         used = {*F.coefficients(), *F.constants()}
         own = {name: pair for name, pair in inputs.items() if pair[0] in used}
-        bcs = [bc for bc in problem.bcs if u.function_space.contains(bc.function_space)]
+        bcs = [bc for bc in problem.bcs if u.function_space._cpp_object.contains(bc.function_space)]
         yield ifol.Problem(F, u, bcs=bcs, inputs=own), {name: x[name] for name in own}, rows
         inputs[u.name] = u, lambda rng, rows=rows: rows[rng.integers(len(rows))]
         x[u.name] = rows

@@ -50,6 +50,17 @@ class Sparsity:
         mirror[self.slots.data] = self.slots.T.tocsr().data
         return mirror
 
+    @cached_property
+    def nodes(self) -> np.ndarray:
+        """Where each run of up to three rows with the same columns starts, and the last ends."""
+        slots, each = self.slots, np.arange(self.order)
+        # A sum of random numbers stands for a set of columns.
+        marks = np.random.default_rng(0).integers(2**63, size=self.order, dtype=np.uint64)
+        sums = np.add.reduceat(marks[slots.indices], slots.indptr[:-1])
+        starts = np.append(True, sums[1:] != sums[:-1])
+        place = each - np.maximum.accumulate(each * starts)
+        return indices(np.append(np.flatnonzero(place % 3 == 0), self.order))
+
     def locate(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
         """Return the slots of some entries; the spare one for a row or column past the end."""
         rows, columns = np.broadcast_arrays(rows, columns)

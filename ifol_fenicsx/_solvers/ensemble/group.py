@@ -13,6 +13,7 @@ from ifol_fenicsx._assembly.c.lanes import Lanes, bind, indices
 from ifol_fenicsx._assembly.protocol import Assembler, Gradients, LaneArrays, Submatrix
 from ifol_fenicsx._runtime.collective import largest
 from ifol_fenicsx._solvers.ensemble.halo import Halo
+from ifol_fenicsx._solvers.ensemble.linear.protocol import Accuracy
 from ifol_fenicsx._solvers.reference.equations import Equations, Sample
 
 
@@ -30,25 +31,6 @@ class Residual(NamedTuple):
     evaluate: Callable[[], None]
     linear: bool
     transposed: bool = False
-
-
-class Accuracy(NamedTuple):
-    """How well to solve for a correction. A factorisation ignores it.
-
-    Attributes:
-        forcing: The relative error that is always good enough.
-        goals: The error in each field that is good enough for the whole solve, shape (fields,
-            lanes). With None, a lane gains nothing from the iterations that others need.
-        rough: The lanes for which a mere estimate will do, if it is under the goals.
-        convex: Whether an energy's minimum is sought, so that a way downhill will do.
-        final: The lanes that may be near their solutions, where the error's bound must hold.
-    """
-
-    forcing: np.ndarray | float
-    goals: np.ndarray | None = None
-    rough: np.ndarray | bool = False
-    convex: bool = False
-    final: np.ndarray | bool = True
 
 
 class Method(Protocol):

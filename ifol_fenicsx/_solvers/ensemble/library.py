@@ -11,13 +11,13 @@ from ifol_fenicsx._runtime.compiler import load_library
 from ifol_fenicsx._runtime.cores import available_cores
 
 _FOLDER = Path(__file__).parent
-_INCLUDED = "matrix.h", "linear/direct.h", "linear/substitute.c"
+_INCLUDED = "matrix.h", "linear/direct.h", "linear/substitute.c", "linear/multigrid.c"
 
 
 @cache
 def stored(lanes: Lanes) -> ctypes.CDLL:
     """Return the vector operations, and the solvers for a matrix in each lane."""
-    return _compile(lanes, "", "vectors.c", "linear/direct.c", "linear/multigrid.c")
+    return _compile(lanes, "", "vectors.c", "linear/direct.c", "linear/krylov.c")
 
 
 @cache

@@ -21,14 +21,15 @@ typedef struct {
     vec *value;
 } Matrix;
 
-/* Row i of one triangle times x. `starts` is the matrix's `lower` or `upper`. */
-INLINE vec row_product(const Matrix *A, const int *starts, long i, const vec *x) {
-    const int *column = A->column;
-    const vec *value = A->value;
-    vec sum = ZERO;
-    for (long k = starts[i], end = starts[i + 1]; k < end; k++) sum += value[k] * x[column[k]];
-    return sum;
-}
+/* Multigrid relaxes up to so many rows together, as the components at a node. */
+enum { WIDEST_NODE = 3 };
+
+/* Call a function with a node's width as a constant, so that its loops are written out. */
+#define WITH_WIDTH(width, function, ...)          \
+    ((width) == 1   ? function(1, __VA_ARGS__)    \
+     : (width) == 2 ? function(2, __VA_ARGS__)    \
+                    : function(3, __VA_ARGS__))
+#define EACH(a) _Pragma("GCC unroll 3") for (int a = 0; a < width; a++)
 
 /* The scalar product of a and b, with a weight for each entry unless that is NULL. Sums of short
  * runs keep their digits in float32.

@@ -15,13 +15,16 @@ import numpy as np
 
 from ifol_fenicsx._solvers import convergence
 from ifol_fenicsx._solvers.convergence import StoppingRule
-from ifol_fenicsx._solvers.ensemble.group import Accuracy, Group, Residual
+from ifol_fenicsx._solvers.ensemble.group import Group, Residual
 from ifol_fenicsx._solvers.ensemble.line_search import TINY, LineSearch, Step
+from ifol_fenicsx._solvers.ensemble.linear.protocol import Accuracy
 from ifol_fenicsx._solvers.ensemble.status import Status
 
 _ITERATIONS = 30
-# With a `last_step`: the corrections that one factorisation serves, and the forcing term otherwise.
-_CHORD_STEPS, _FORCING = 3, 0.1
+# With a `last_step`, the corrections that one factorisation serves.
+_CHORD_STEPS = 3
+# The relative error of a correction by an iterative solver, far from the solution and near it.
+_FORCING, _LEAST_FORCING = 0.1, 0.03
 # Corrections that contract less than this are slow.
 _SLOW = 0.1
 # A state whose last correction was relatively this small has about the solution's Jacobian.
@@ -91,8 +94,11 @@ class Newton:
         """
         group, residual = self._group, self._residual
         self._begin()
-        for _ in range(_ITERATIONS):
+        for count in range(1, _ITERATIONS + 1):
             self._measure()
+            if count == _ITERATIONS:
+                # The lanes that are ready have only been waiting for these.
+                self._end(~self._ready, Status.TOO_MANY)
             search = LineSearch(group, residual, self._sign, self._steps, self._scales)
             doubted = self._verify() if self._verified else self._finish_early()
             if not self._running.any() or stop.is_set():
@@ -112,7 +118,7 @@ class Newton:
                 group.adopt_merit()
                 self._steps = step.merit
             else:
-                self._correct(first=False)
+                self._correct()
         self._end(self._running, Status.TOO_MANY)
 
     def _begin(self) -> None:
@@ -126,11 +132,11 @@ class Newton:
             group.linearise(transposed=residual.transposed)
             self._age = 0
         self._initial = self._sizes = self._steps = group.sizes()
-        self._correct(first=True)
+        self._correct()
         if not np.isfinite(self._steps[:, self._running]).all():
             self._end(~group.defined(), Status.UNDEFINED)
 
-    def _correct(self, first: bool) -> None:
+    def _correct(self) -> None:
         """Solve for the next correction, no better than its use requires."""
         group, linear = self._group, self._residual.linear
         goals = None
@@ -143,7 +149,7 @@ class Newton:
             rough = (self.iterations == 1) | (self._relative > self._tolerance)
             accuracy = Accuracy(max(0.3 * self._tolerance, group.finest), goals, rough)
         else:
-            forcing = 0.05 if first else np.clip(self._relative, 0.01, 0.05)
+            forcing = np.fmin(np.maximum(np.sqrt(self._relative), _LEAST_FORCING), _FORCING)
             near = self._relative <= max(_NEAR, 100 * self._tolerance)
             accuracy = Accuracy(forcing, goals, convex=bool(self._sign), final=near)
         self._steps, self._bounds = group.correct(accuracy, self._running & ~self._waiting)

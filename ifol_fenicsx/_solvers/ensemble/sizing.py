@@ -47,9 +47,11 @@ class Sizing(NamedTuple):
         fits = not problem.ranks.split and entries <= min(
             _SCALAR_ENTRIES, memory / 2 / _SET_UP_BYTES
         )
-        scalar_and_linear = width <= V.mesh.ufl_cell().num_vertices
+        vertices = V.mesh.ufl_cell().num_vertices
+        higher_order = any(field.cells.shape[1] > vertices for field in problem.fields)
         shared = not fits or (
-            entries > _SHARED_ENTRIES and problem.weak.linear and not scalar_and_linear
+            entries > _SHARED_ENTRIES
+            and (higher_order or (problem.weak.linear and width > vertices))
         )
         seconds = _COMPILING + _ENTRY_SECONDS * entries / problem.comm.size
         group_bytes, all_bytes = min(_GROUP_BYTES, memory // 3), min(_ALL_BYTES, memory // 2)

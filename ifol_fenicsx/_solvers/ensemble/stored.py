@@ -9,8 +9,8 @@ from ifol_fenicsx._assembly.c.lanes import Lanes, bind
 from ifol_fenicsx._assembly.protocol import Assembler
 from ifol_fenicsx._solvers import convergence
 from ifol_fenicsx._solvers.ensemble import library
-from ifol_fenicsx._solvers.ensemble.group import Accuracy, Group
-from ifol_fenicsx._solvers.ensemble.linear.protocol import LinearSolver
+from ifol_fenicsx._solvers.ensemble.group import Group
+from ifol_fenicsx._solvers.ensemble.linear.protocol import Accuracy, LinearSolver
 from ifol_fenicsx._solvers.reference.equations import Equations
 
 # The iterations that a multigrid solve is taken to need.
@@ -128,8 +128,9 @@ class StoredGroup(Group):
     def correct(self, accuracy: Accuracy, wanted: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         self._scale_residual()
         self._scale[:] = self._rhs_scale
-        goal = None if accuracy.goals is None else accuracy.goals.min(axis=0) / self._scale
-        bound, cycles = self._solve(goal, accuracy.forcing, wanted)
+        if accuracy.goals is not None:
+            accuracy = accuracy._replace(goals=accuracy.goals / self._scale)
+        bound, cycles = self._solve(accuracy, wanted)
         self.cycles += cycles
         return self._step_norms() * self._scale, bound * self._scale
 
@@ -180,5 +181,5 @@ class StoredGroup(Group):
 
     def _solved_norms(self) -> np.ndarray:
         """Solve roughly for `_rhs`, into `_spare`."""
-        self.cycles += self._solve_spare(0.0, 0.1, True)[1]
+        self.cycles += self._solve_spare(Accuracy(0.1), np.ones(self.lanes.count, bool))[1]
         return self._spare_norms()

@@ -49,14 +49,15 @@ class DirectSolver:
     Attributes:
         factor: The `Factor` of direct.h.
         pivots: The diagonal D, whose signs are those of a symmetric matrix's eigenvalues.
+        inverse: Its inverse, which substitution uses.
     """
 
     def __init__(self, method: Direct, lanes: Lanes, values: np.ndarray) -> None:
         elimination, self._library = method.elimination, stored(lanes)
         lower, n = lanes.zeros(elimination.stored), elimination.pattern.order
         upper = lower if method.symmetric else lanes.zeros(elimination.stored)
-        self.pivots, inverse, work = lanes.zeros(3, n)
-        own = lower, upper, self.pivots, inverse, work, np.zeros(n, np.intc)
+        self.pivots, self.inverse, work = lanes.zeros(3, n)
+        own = lower, upper, self.pivots, self.inverse, work, np.zeros(n, np.intc)
         self.factor = Struct(*elimination.structure, values, *own)
         self._factorise = bind(self._library.factorise, self.factor)
         self._costs = method.cycles

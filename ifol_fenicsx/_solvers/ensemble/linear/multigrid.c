@@ -1,7 +1,7 @@
-/* Smoothed-aggregation multigrid inside the generalised conjugate residual method (GCR).
+/* Smoothed-aggregation multigrid, with a matrix in each lane.
  *
  * The prolongators are plain numbers that all lanes share. Each lane has its own coarse matrices,
- * the Galerkin products P' A P. GCR is in Saad, Iterative Methods for Sparse Linear Systems, 6.9.
+ * the Galerkin products P' A P.
  */
 #include "direct.h"
 #include "matrix.h"
@@ -14,13 +14,22 @@ typedef struct {
 
 typedef struct Level {
     const Matrix *A;
-    vec *inverse; /* Of the diagonal. */
+    long nodes, widest;
+    const int *first; /* A node is a run of rows with the same columns, from first[k] to first[k + 1]. */
+    vec *blocks;      /* The inverse of each node's diagonal block, at `widest` times its first row. */
+    vec *inverse;     /* Of the diagonal. */
     vec *rhs, *solution, *work;
     const struct Level *coarser; /* NULL on the coarsest level, which has a factorisation instead. */
     const Factor *factor;
     const Rows *prolong, *restrict_, *product_pattern;
     vec *product; /* A P */
 } Level;
+
+enum { LOWER, UPPER };
+
+/* Call a function with the width of a level's node as a constant, and with its first row. */
+#define AT_NODE(k, function, ...) \
+    WITH_WIDTH(level->first[k + 1] - level->first[k], function, level->first[k], __VA_ARGS__)
 
 INLINE void add_row(const Rows *P, long i, vec factor, vec *sum) {
     for (long k = P->start[i], end = P->start[i + 1]; k < end; k++)
@@ -66,7 +75,28 @@ static void galerkin(const Level *level) {
     }
 }
 
+/* Invert a node's diagonal block in place, by Gauss-Jordan elimination. */
+INLINE void invert_block(int width, long i, const Level *level) {
+    const Matrix *A = level->A;
+    vec *block = level->blocks + i * level->widest;
+    EACH(a) EACH(c) {
+        const long slot = c < a ? A->lower[i + a + 1] - a + c : A->upper[i + a] + c - a - 1;
+        block[a * width + c] = A->value[c == a ? i + a : slot];
+    }
+    EACH(p) {
+        const vec pivot = 1 / block[p * width + p];
+        block[p * width + p] = splat(1);
+        EACH(c) block[p * width + c] *= pivot;
+        EACH(a) if (a != p) {
+            const vec factor = block[a * width + p];
+            block[a * width + p] = ZERO;
+            EACH(c) block[a * width + c] -= factor * block[p * width + c];
+        }
+    }
+}
+
 void invert_diagonal(const Level *level) {
+    for (long k = 0; k < level->nodes; k++) AT_NODE(k, invert_block, level);
     for (long i = 0; i < level->A->order; i++) level->inverse[i] = 1 / level->A->value[i];
 }
 
@@ -95,83 +125,64 @@ void coarsen(const Level *level) {
     factorise(level->factor);
 }
 
-/* One V-cycle from zero, with a Gauss-Seidel sweep down and one up. Afterwards `work` holds
+/* A node's rows of one triangle, without the node's own columns, times x. */
+INLINE void outside(int width, const Matrix *A, int upper, long i, const vec *x, vec *sum) {
+    const int *starts = upper ? A->upper : A->lower;
+    const long own = upper ? width - 1 : 0, count = starts[i + 1] - starts[i] - own;
+    const int *column = A->column + starts[i] + own;
+    const vec *row[WIDEST_NODE];
+    EACH(a) row[a] = A->value + starts[i + a] + (upper ? own - a : 0), sum[a] = ZERO;
+    for (long k = 0; k < count; k++) {
+        const vec known = x[column[k]];
+        EACH(a) sum[a] += row[a][k] * known;
+    }
+}
+
+/* Give a node the values that solve its rows, whose right-hand side is b less one triangle. */
+INLINE void relax(int width, long i, const Level *level, int upper, const vec *b, vec *x) {
+    const vec *inverse = level->blocks + i * level->widest;
+    vec sum[WIDEST_NODE];
+    outside(width, level->A, upper, i, x, sum);
+    EACH(a) sum[a] = b[i + a] - sum[a];
+    EACH(a) {
+        vec value = ZERO;
+        EACH(c) value += inverse[a * width + c] * sum[c];
+        x[i + a] = value;
+    }
+}
+
+/* y = b + sign T x at a node, for a triangle T. b may be NULL. */
+INLINE void add_triangle(int width, long i, const Matrix *A, int upper, real sign, const vec *x,
+                         const vec *b, vec *y) {
+    vec sum[WIDEST_NODE];
+    outside(width, A, upper, i, x, sum);
+    EACH(a) y[i + a] = b ? b[i + a] + sign * sum[a] : sign * sum[a];
+}
+
+/* One V-cycle from zero, with a block Gauss-Seidel sweep down and one up. Afterwards `work` holds
  * (D + U) x, so that A x needs only the lower triangle.
  */
 static void cycle(const Level *level, const vec *b, vec *x) {
     const Matrix *A = level->A;
     const Level *coarser = level->coarser;
-    const long n = A->order;
     vec *work = level->work;
     if (!coarser) {
         substitute(level->factor, b, x);
         return;
     }
-    for (long i = 0; i < n; i++) x[i] = (b[i] - row_product(A, A->lower, i, x)) * level->inverse[i];
+    for (long k = 0; k < level->nodes; k++) AT_NODE(k, relax, level, LOWER, b, x);
     /* That sweep leaves the residual -U x. */
-    for (long i = 0; i < n; i++) work[i] = -row_product(A, A->upper, i, x);
+    for (long k = 0; k < level->nodes; k++) AT_NODE(k, add_triangle, A, UPPER, -1, x, NULL, work);
     for (long i = 0; i < coarser->A->order; i++) coarser->rhs[i] = transfer(level->restrict_, i, work);
     cycle(coarser, coarser->rhs, coarser->solution);
-    for (long i = 0; i < n; i++) {
-        x[i] += transfer(level->prolong, i, coarser->solution);
-        work[i] = b[i] - row_product(A, A->lower, i, x);
-    }
-    for (long i = n - 1; i >= 0; i--) x[i] = (work[i] - row_product(A, A->upper, i, x)) * level->inverse[i];
+    for (long i = 0; i < A->order; i++) x[i] += transfer(level->prolong, i, coarser->solution);
+    for (long k = 0; k < level->nodes; k++) AT_NODE(k, add_triangle, A, LOWER, -1, x, b, work);
+    for (long k = level->nodes - 1; k >= 0; k--) AT_NODE(k, relax, level, UPPER, work, x);
 }
 
-/* When GCR may stop, and what it found. Each member has one value for each lane.
- *
- * The preconditioned residual z is about the error, and `amplification` z bounds it. A solution x
- * that is smaller than `goal` ends a Newton solve, so the bound must be under the goal too. A larger
- * one is good enough once z < `forcing` x, or z < `floor`. Unless `alone` is zero, a lane then
- * stays as it is while the others go on.
- */
-typedef struct {
-    vec goal, forcing, floor, amplification, alone;
-    vec error; /* The last z. */
-} Stopping;
-
-static bits may_stop(const Stopping *rule, vec x) {
-    const vec z = rule->error;
-    const bits last = MASK(x < rule->goal), unproven = MASK(rule->amplification * z > rule->goal);
-    const bits rough = MASK(z > rule->forcing * x) & MASK(z > rule->floor);
-    return ~((last & unproven) | (~last & rough));
-}
-
-static int all(bits mask) {
-    word every = (word)-1;
-    for (int lane = 0; lane < WIDTH; lane++) every &= LANE(mask, lane);
-    return every != 0;
-}
-
-/* Solve A x = rhs, and return the number of iterations. `basis` has room for the directions and
- * their images between two restarts. The residual is measured in the norm of the inverse diagonal.
- */
-int gcr(const Level *level, const vec *rhs, vec *x, vec *basis, long restart, long limit,
-        Stopping *rule) {
-    const Matrix *A = level->A;
-    const long n = A->order;
-    vec *r = level->rhs, *weight = level->solution, squares[restart];
-    for (long i = 0; i < n; i++) r[i] = rhs[i], x[i] = ZERO, weight[i] = v_abs(level->inverse[i]);
-    bits frozen = as_bits(ZERO);
-    for (int iteration = 1;; iteration++) {
-        const long k = (iteration - 1) % restart;
-        vec *z = basis + 2 * k * n, *image = z + n;
-        cycle(level, r, z);
-        for (long i = 0; i < n; i++) image[i] = level->work[i] + row_product(A, A->lower, i, z);
-        rule->error = choose(frozen, rule->error, v_sqrt(dot(n, z, z, NULL)));
-        for (long j = 0; j < k; j++) {
-            const vec *old = basis + 2 * j * n, *old_image = old + n;
-            const vec overlap = dot(n, image, old_image, weight) / squares[j];
-            for (long i = 0; i < n; i++) z[i] -= overlap * old[i], image[i] -= overlap * old_image[i];
-        }
-        /* A lane whose residual is zero must not divide by it. */
-        const vec square = dot(n, image, image, weight);
-        squares[k] = choose(MASK(square == 0), splat(1), square);
-        const vec length = choose(frozen, ZERO, dot(n, image, r, weight) / squares[k]);
-        for (long i = 0; i < n; i++) x[i] += length * z[i], r[i] -= length * image[i];
-        const bits done = may_stop(rule, v_sqrt(dot(n, x, x, NULL)));
-        if (iteration == limit || all(done)) return iteration;
-        frozen = done & MASK(rule->alone != 0);
-    }
+/* Apply the V-cycle to r, and multiply the result z with A. */
+static void precondition(const Level *level, const vec *r, vec *z, vec *image) {
+    cycle(level, r, z);
+    for (long k = 0; k < level->nodes; k++)
+        AT_NODE(k, add_triangle, level->A, LOWER, 1, z, level->work, image);
 }

@@ -10,16 +10,19 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse
+from scipy.sparse import csr_array
 
 from ifol_fenicsx._assembly.c.lanes import Lanes, Struct, bind, indices
 from ifol_fenicsx._assembly.layout import Sparsity
 from ifol_fenicsx._solvers.ensemble.library import stored
 from ifol_fenicsx._solvers.ensemble.linear.direct import Direct
 from ifol_fenicsx._solvers.ensemble.linear.ordering import eliminate
-from ifol_fenicsx._solvers.ensemble.linear.protocol import ByLane, Solve
+from ifol_fenicsx._solvers.ensemble.linear.protocol import Accuracy, Solve
 
 _COARSEST = 600
-_RESTART, _ITERATIONS = 8, 60
+_RESTART = 8
+# The contrast whose root is as much as is forgiven of any greater one.
+_MODERATE = 30.0
 # The coarse matrices are made anew once the state has changed by this fraction.
 _DRIFT = 0.25
 
@@ -41,6 +44,7 @@ class Multigrid:
         symmetric: Whether every matrix is symmetric.
 
     Attributes:
+        definite: Whether the typical matrix is known to be so, and all are symmetric.
         amplification: For the typical matrix, the error over the preconditioned residual.
     """
 
@@ -51,11 +55,11 @@ class Multigrid:
     ) -> None:
         self.diagonal, self.amplification = matrix.diagonal(), 1.0
         self.symmetric = symmetric
+        self.definite = False
         self.levels: list[_Level] = []
         for prolongator in _prolongators(matrix, nodes, modes):
-            shape, ones = pattern.slots.copy(), prolongator.astype(bool)
-            shape.data = np.ones(shape.nnz, bool)
-            product = scipy.sparse.csr_array(shape @ ones)
+            ones = _ones(prolongator)
+            product = csr_array(_ones(pattern.slots) @ ones)
             self.levels.append(_Level(pattern, prolongator, product))
             pattern = Sparsity(ones.T @ product)
         small = self.levels and pattern.order <= 10 * _COARSEST
@@ -71,9 +75,14 @@ class Multigrid:
     @property
     def vectors(self) -> int:
         """The memory of one group, in numbers for each lane."""
-        own = sum(e.pattern.size + e.product.nnz + 4 * e.pattern.order for e in self.levels)
+        own = sum(e.pattern.size + e.product.nnz + 7 * e.pattern.order for e in self.levels)
         first = self.levels[0].pattern
-        return own - first.size + 2 * _RESTART * first.order + self.coarsest.vectors
+        return (
+            own
+            - first.size
+            + (3 if self.definite else 2 * _RESTART) * first.order
+            + self.coarsest.vectors
+        )
 
     @property
     def cycles(self) -> tuple[float, float]:
@@ -81,7 +90,11 @@ class Multigrid:
         coarsen, iterate = self.coarsest.cycles
         for pattern, prolongator, product in self.levels:
             coarsen += 2.5 * prolongator.nnz * (pattern.size + product.nnz) / pattern.order
-            iterate += 3.5 * pattern.size + 2 * prolongator.nnz + 70 * pattern.order
+            iterate += (
+                3.5 * pattern.size
+                + 2 * prolongator.nnz
+                + (30 if self.definite else 70) * pattern.order
+            )
         return coarsen, iterate
 
     def solver(self, lanes: Lanes, values: np.ndarray) -> "MultigridSolver":
@@ -113,12 +126,14 @@ class Multigrid:
         values[:] = matrix[pattern.rows, pattern.columns][:, None]
         solver = self.solver(lanes, values)
         solver.prepare(np.inf)
+        self.definite = self.symmetric and abs(np.sign(solver.pivots[:, 0]).mean()) == 1
         # Noise with a mean holds every mode, the smooth and slow ones above all.
         known = np.random.default_rng(0).uniform(-1, 2, pattern.order)
         rhs[:] = (matrix @ known)[:, None]
-        bound = solver.bind(rhs, found)(0.0, 1e-4, True)[0]
+        bound = solver.bind(rhs, found)(Accuracy(1e-4), np.ones(lanes.count, bool))[0]
+        measured = float(solver.amplification[0])
         ratio = np.linalg.norm(found[:, 0] - known) / np.ravel(bound)[0]
-        self.amplification = max(1.0, 4 * float(ratio)) if np.isfinite(ratio) else 1.0
+        self.amplification = max(1.0, 4 * float(ratio) * measured) if np.isfinite(ratio) else 1.0
 
 
 class MultigridSolver:
@@ -126,6 +141,7 @@ class MultigridSolver:
 
     Attributes:
         pivots: Those of the coarsest matrix.
+        amplification: That of the last solve, in each lane.
     """
 
     def __init__(self, method: Multigrid, lanes: Lanes, values: np.ndarray) -> None:
@@ -134,16 +150,27 @@ class MultigridSolver:
         matrices = [values, *(lanes.zeros(pattern.size) for pattern in patterns[1:])]
         coarsest = method.coarsest.solver(lanes, matrices[-1])
         self.pivots = coarsest.pivots
+        self._inverse_pivots = coarsest.inverse
         links: list[Any] = [None, coarsest.factor, *[None] * 4]
         for i in reversed(range(len(patterns))):
+            pattern = patterns[i]
+            widest = np.diff(pattern.nodes).max()
+            nodes = (
+                len(pattern.nodes) - 1,
+                widest,
+                pattern.nodes,
+                lanes.zeros(widest * pattern.order),
+            )
             level = Struct(
-                patterns[i].struct(matrices[i]), *lanes.zeros(4, patterns[i].order), *links
+                pattern.struct(matrices[i]), *nodes, *lanes.zeros(4, pattern.order), *links
             )
             if i:
                 product = lanes.zeros(method.levels[i - 1].product.nnz)
                 links = [level, None, *method.transfers(lanes.dtype)[i - 1], product]
-        self._level, self._basis = level, lanes.zeros(2 * _RESTART, patterns[0].order)
+        self._level = level
+        self._room = lanes.zeros(3 if method.definite else 2 * _RESTART, patterns[0].order)
         self._rule, self._contrast, self._norm = lanes.zeros(6), lanes.zeros(), lanes.zeros()
+        self.amplification = self._rule[2]
         self._invert = bind(self._library.invert_diagonal, level)
         self._coarsen = bind(self._library.coarsen, level)
         typical = method.diagonal.astype(lanes.dtype)
@@ -159,29 +186,30 @@ class MultigridSolver:
         if self._drift < _DRIFT:
             return 0.0
         self._coarsen()
+        if self._method.definite:
+            # Conjugate gradients need a definite cycle, even where a Jacobian is not.
+            np.copysign(self._inverse_pivots, self._method.diagonal[0], self._inverse_pivots)
         self._drift = 0.0
         return self._costs[0]
 
     def bind(self, rhs: np.ndarray, solution: np.ndarray) -> Solve:
         """Return the call that solves for these arrays."""
-        rule, room = self._rule, (self._basis, _RESTART, _ITERATIONS)
-        gcr = bind(self._library.gcr, self._level, rhs, solution, *room, rule)
+        method, given = self._method, (self._level, rhs, solution, self._room, self._rule)
+        c = self._library
+        krylov = bind(c.cg, *given) if method.definite else bind(c.gcr, *given, _RESTART)
+        goal, forcing, amplification, alone, convex, bound = self._rule
 
-        def solve(
-            goal: ByLane | None, forcing: ByLane, wanted: np.ndarray | bool
-        ) -> tuple[np.ndarray, float]:
-            rule[0] = np.where(wanted, 0.0 if goal is None else goal, np.inf)
-            rule[1] = forcing
-            rule[4] = goal is None
-            rule[3] = self._method.amplification * self._contrast
-            rule[2] = 0.5 * rule[0] / np.sqrt(rule[3])
-            iterations = gcr()
-            if iterations == _ITERATIONS:
-                # The lanes that have stalled have no solution to show.
-                size = np.linalg.norm(solution, axis=0)
-                final, rough = rule[3] * rule[5] > rule[0], rule[5] > rule[1] * size
-                solution[:, np.where(size < rule[0], final, rough)] = np.nan
-            return rule[3] * rule[5], iterations * self._costs[1]
+        def solve(accuracy: Accuracy, wanted: np.ndarray) -> tuple[np.ndarray, float]:
+            alone[:] = accuracy.goals is None
+            goal[:] = np.where(wanted, 0.0 if accuracy.goals is None else accuracy.goals[0], np.inf)
+            forcing[:] = accuracy.forcing
+            convex[:] = accuracy.convex
+            # The contrast bounds the loss, which short of extremes is nearer to its root.
+            loss = np.maximum(np.sqrt(self._contrast), self._contrast / _MODERATE)
+            amplification[:] = method.amplification * loss
+            iterations = krylov()
+            solution[:, np.isnan(bound)] = np.nan
+            return bound.astype(np.float64), iterations * self._costs[1]
 
         return solve
 
@@ -189,6 +217,10 @@ class MultigridSolver:
         """Return the call that gives a residual's norm, after division by the diagonal."""
         measure = bind(self._library.jacobi_norm, self._level, residual, self._norm)
         return lambda: (measure(), self._norm.astype(np.float64))[1]
+
+
+def _ones(matrix: csr_array) -> csr_array:
+    return csr_array((np.ones(matrix.nnz, bool), matrix.indices, matrix.indptr), matrix.shape)
 
 
 def _prolongators(matrix: Any, nodes: np.ndarray, modes: np.ndarray) -> list[Any]:
@@ -200,7 +232,7 @@ def _prolongators(matrix: Any, nodes: np.ndarray, modes: np.ndarray) -> list[Any
     rows = nodes[np.argsort(nodes.min(axis=1))].ravel()
     free = rows < n
     arrays = np.ones(n), (indices(np.flatnonzero(free)), indices(rows[free]))
-    embed = scipy.sparse.csr_array(arrays, shape=(len(rows), n))
+    embed = csr_array(arrays, shape=(len(rows), n))
     mean = matrix.diagonal().mean()
     blocks = embed @ ((matrix + matrix.T) / (2 * mean)) @ embed.T
     blocks = (blocks + scipy.sparse.diags_array(1.0 * ~free)).tobsr((width, width))
@@ -213,11 +245,10 @@ def _prolongators(matrix: Any, nodes: np.ndarray, modes: np.ndarray) -> list[Any
             improve_candidates=None,
             max_coarse=min(_COARSEST, n // 2) // modes.shape[1],
         )
-    found, keep = [], embed.T
+    found, kept = [], np.flatnonzero(free)[np.argsort(rows[free])]
     for level in hierarchy.levels[:-1]:
-        prolongator = scipy.sparse.csr_array(keep @ level.P.tocsr())
-        prolongator.eliminate_zeros()
-        used = np.unique(prolongator.indices)
-        keep = scipy.sparse.eye_array(prolongator.shape[1], format="csr")[used]
-        found.append(prolongator[:, used].sorted_indices())
+        # Zeros within a block are kept, so that a coarse node's rows have the same columns.
+        prolongator = csr_array(level.P.tocsr())[kept]
+        kept = np.unique(prolongator.indices[prolongator.data != 0])
+        found.append(prolongator[:, kept].sorted_indices())
     return found

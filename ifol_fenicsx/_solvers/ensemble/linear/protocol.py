@@ -1,16 +1,34 @@
 """What a linear solver offers the engine."""
 
 from collections.abc import Callable
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from ifol_fenicsx._assembly.c.lanes import Lanes
 
-type ByLane = np.ndarray | float
-type Solve = Callable[[ByLane | None, ByLane, np.ndarray | bool], tuple[ByLane, float]]
-"""Takes the `goal` and the `forcing` of multigrid.c, and the lanes that matter. Returns a bound on
-each lane's error, and the processor cycles that it took, by estimate."""
+
+class Accuracy(NamedTuple):
+    """How well to solve for a correction. A factorisation ignores it.
+
+    Attributes:
+        forcing: The relative error that is always good enough.
+        goals: The error in each field that is good enough for the whole solve, shape (fields,
+            lanes). With None, a lane gains nothing from the iterations that others need.
+        rough: The lanes for which a mere estimate will do, if it is under the goals.
+        convex: Whether an energy's minimum is sought, so that a way downhill will do.
+        final: The lanes that may be near their solutions, where the error's bound must hold.
+    """
+
+    forcing: np.ndarray | float
+    goals: np.ndarray | None = None
+    rough: np.ndarray | bool = False
+    convex: bool = False
+    final: np.ndarray | bool = True
+
+
+type Solve = Callable[[Accuracy, np.ndarray], tuple[np.ndarray | float, float]]
+"""Solves some lanes. Returns a bound on each one's error, and the processor cycles by estimate."""
 
 
 class GroupSolver(Protocol):

@@ -1,5 +1,5 @@
 /* The parts of a multigrid cycle whose matrices are plain numbers, which all lanes share. */
-#include "lanes.h"
+#include "matrix.h"
 
 /* A sparse matrix in compressed rows of square blocks, each stored row by row. */
 typedef struct {
@@ -8,16 +8,9 @@ typedef struct {
     const real *weight;
 } Blocks;
 
-enum { WIDEST_BLOCK = 3 };
-
-/* Call a function with the width as a constant, so that its loops are written out. */
-#define WITH_WIDTH(width, function, ...) \
-    ((width) == 3 ? function(3, __VA_ARGS__) : (width) == 2 ? function(2, __VA_ARGS__) : function(1, __VA_ARGS__))
-#define EACH(a) _Pragma("GCC unroll 3") for (int a = 0; a < width; a++)
-
 /* Add `sign` times a row of blocks, times x, to `result`. No sum waits for another. */
 INLINE void add_block_row(int width, const Blocks *A, long i, const vec *x, real sign, vec *result) {
-    vec sum[WIDEST_BLOCK][WIDEST_BLOCK] = {{ZERO}};
+    vec sum[WIDEST_NODE][WIDEST_NODE] = {{ZERO}};
     for (long k = A->start[i], end = A->start[i + 1]; k < end; k++) {
         const real *block = A->weight + k * width * width;
         const vec *known = x + (long)A->column[k] * width;
@@ -28,7 +21,7 @@ INLINE void add_block_row(int width, const Blocks *A, long i, const vec *x, real
 
 INLINE void multiply_rows(int width, const Blocks *A, const vec *x, vec *y, long keep, real sign) {
     for (long i = 0; i < A->rows; i++) {
-        vec row[WIDEST_BLOCK];
+        vec row[WIDEST_NODE];
         EACH(a) row[a] = keep ? y[i * width + a] : ZERO;
         add_block_row(width, A, i, x, sign, row);
         EACH(a) y[i * width + a] = row[a];
@@ -44,7 +37,7 @@ INLINE void sweep_rows(int width, const Blocks *lower, const Blocks *upper, cons
                        const vec *rhs, vec *x) {
     for (long count = 0; count < lower->rows; count++) {
         const long i = upper ? lower->rows - 1 - count : count;
-        vec row[WIDEST_BLOCK];
+        vec row[WIDEST_NODE];
         EACH(a) row[a] = rhs[i * width + a];
         add_block_row(width, lower, i, x, -1, row);
         if (upper) add_block_row(width, upper, i, x, -1, row);

@@ -45,6 +45,7 @@ class Target(NamedTuple):
     forcing: np.ndarray | float
     least: np.ndarray | float
     convex: bool
+    bounded: bool = True
 
 
 class Workspace:
@@ -147,7 +148,7 @@ class Gmres:
         self, rhs: np.ndarray | None, unit: np.ndarray, target: Target, wanted: np.ndarray
     ) -> np.ndarray:
         """Go on from a z that is in place, in units of `unit`. Return the errors' bounds."""
-        goal, forcing, least, convex = target
+        goal, forcing, least, convex, _ = target
         running = wanted.copy()
         size, bound = np.zeros((2, len(wanted)))
         self.iterations[wanted] = 0
@@ -174,7 +175,16 @@ class Gmres:
                 self.amplification = np.fmax(self.amplification, self._measured)
                 size = np.maximum(size, cycle.size)
                 bound[going] = (self.amplification * cycle.residual)[going]
-                allowed = np.fmax(forcing * size, np.fmin(0.7 * goal, least * size))
+                # A Newton step's relative error needs only an estimate, and no bound.
+                leeway = (
+                    1.0
+                    if target.bounded
+                    else self.amplification / np.fmax(self._measured / SAFETY, 1)
+                )
+                allowed = np.fmax(
+                    leeway * forcing * size, np.fmin(0.7 * goal, leeway * least * size)
+                )
+                allowed = np.where(size < goal, np.fmin(allowed, goal), allowed)
                 running &= (bound > allowed) & (self.iterations < self._limit)
                 cycle.y[0, going & ~running & ~(bound <= allowed)] = np.nan
                 going &= running & (cycle.residual > _CYCLE_REDUCTION * cycle.first)

@@ -11,7 +11,8 @@ from ifol_fenicsx._assembly.protocol import Assembler, Submatrix
 from ifol_fenicsx._runtime.collective import anywhere, largest
 from ifol_fenicsx._solvers import convergence
 from ifol_fenicsx._solvers.ensemble import library
-from ifol_fenicsx._solvers.ensemble.group import Accuracy, Group
+from ifol_fenicsx._solvers.ensemble.group import Group
+from ifol_fenicsx._solvers.ensemble.linear.protocol import Accuracy
 from ifol_fenicsx._solvers.ensemble.shared.blocks import Block, Turn
 from ifol_fenicsx._solvers.ensemble.shared.gmres import Gmres, Target, Workspace
 from ifol_fenicsx._solvers.reference.equations import Equations, Sample
@@ -120,7 +121,9 @@ class SharedGroup(Group):
             block, rhs = solver.block, self._right_hand_side(solver.block)
             fields = list(block.fields)
             least = np.where(accuracy.rough, np.inf, _LEAST)
-            target = Target(goals[fields], accuracy.forcing, least, accuracy.convex)
+            target = Target(
+                goals[fields], accuracy.forcing, least, accuracy.convex, self._equations.weak.linear
+            )
             if block.turn.before if self.jacobian else block.turn.after:
                 forcing = np.maximum(_UPSTREAM * accuracy.forcing, self.finest)
                 target = Target(_UPSTREAM * goals[fields], forcing, _LEAST, accuracy.convex)
