@@ -36,8 +36,8 @@ COLUMNS = [
     "GB",
     "PETSc's setting",
 ]
-# PETSc is tuned on so many samples.
-_TUNED = 2
+# Past so many dofs, PETSc is measured on two samples only.
+_LARGE = 100_000
 
 
 class Case(NamedTuple):
@@ -83,6 +83,8 @@ class Bench:
         self.case = case
         self.count = count
         self.problem = case.build()
+        ranks = self.problem._discrete.ranks
+        self.dofs = int(ranks.add(ranks.owned))
         self.rtol = 1e-3 if case.guessed else 1e-6
         self.x = self.problem.sample(count, seed)
         self.schedule: rival.Sample = {}
@@ -119,7 +121,7 @@ class Bench:
         alone, _ = _timed(partial(self.solve, one, "ensemble", self.rtol))
         exact[0] = self.solve(one, "petsc", 1e-9)
         return {
-            "dofs": int(problem.ranks.add(problem.ranks.owned)),
+            "dofs": self.dofs,
             "seconds": seconds / self.count / max(self.case.steps, 1),
             "worst": problem.norms.errors(u, exact, centred=False).max() / self.rtol,
             "alone": alone,
@@ -130,7 +132,7 @@ class Bench:
 
     def petsc(self) -> rival.Point:
         """Return PETSc's quickest way to a mean error of `rtol`."""
-        x = harness.pick(self.x, slice(1 if self.case.steps else _TUNED))
+        x = harness.pick(self.x, slice(1 if self.case.steps else 2 if self.dofs > _LARGE else None))
         exact = self.solve(x, "ensemble", 1e-9)
         if not self.case.steps:
             return rival.in_turn(self.problem, x, exact, self.rtol)

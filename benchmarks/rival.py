@@ -26,7 +26,7 @@ type Sample = dict[str, np.ndarray]
 type Judge = Callable[[np.ndarray], float]
 
 JIT = {"cffi_extra_compile_args": ["-O3", "-march=native"], "timeout": 120}
-_STEPS = 20
+_STEPS = 30
 _LEVELS = np.array([1e-2, 1e-3, 1e-4, 1e-6, 1e-8])
 _prefixes = itertools.count()
 

@@ -61,8 +61,12 @@ def linear_solvers(matrix: Matrix, linear: bool, errors: np.ndarray) -> dict[str
     if linear:
         rtols = 10.0 ** -np.arange(2, 10.5, 0.5)
         rtols = rtols[(rtols <= 100 * errors.max()) & (rtols >= errors.min() / 100)]
-    for (name, options), rtol in itertools.product(preconditioners(matrix).items(), rtols):
-        method = "gmres" if "ILU" in name else krylov
+    # Far from its solution, an energy's Jacobian may be indefinite, which stops CG.
+    methods = dict.fromkeys([krylov, "gmres"])
+    every = itertools.product(preconditioners(matrix).items(), methods, rtols)
+    for (name, options), method, rtol in every:
+        if method != ("gmres" if "ILU" in name else krylov) and (linear or method == "cg"):
+            continue
         iteration = {"ksp_type": method, "ksp_rtol": rtol, "ksp_max_it": 500}
         restart = {"ksp_gmres_restart": 100} if method == "gmres" else {}
         found[f"{name}, {method} to {rtol:.1g}"] = options | iteration | restart

@@ -15,7 +15,7 @@ check_everything(coupled())
 blocks._SMALL_WORK = 0
 check_everything(thick_plate())
 coarsening._COARSE_ENTRIES = 0
-coarsening._AGGREGATION["pc_gamg_coarse_eq_limit"] = 30
+coarsening._COARSEST = 20
 check_everything(thick_plate())
 check_everything(build("hyperelasticity", "square:13"))
 check_everything(build("diffusion", "square:13"))

@@ -21,6 +21,8 @@ _SINGLE, _DOUBLE = np.dtype(np.float32), np.dtype(np.float64)
 # By the cycles that a factorisation takes for each matrix entry: when multigrid is tried too, when
 # it is tried first, and when it is tried alone.
 _TRY_MULTIGRID, _MULTIGRID_FIRST, _TRY_DIRECT = 60, 150, 700
+# Past so many multiplications, a second attempt with a factorisation is left to the reference.
+_MUMPS_WINS = 3e9
 # No factor may have more entries. By the mesh's dimension, one field with more dofs would.
 _FACTOR_ENTRIES = 40_000_000
 _FACTOR_DOFS = {1: np.inf, 2: 300_000, 3: 100_000}
@@ -81,7 +83,7 @@ class Candidates:
     def careful(self, quick: Stored) -> Stored | None:
         """Return the method of a second attempt: float64, and a factorisation if one fits."""
         solvers = [quick.solver]
-        if self._elimination is not None:
+        if self._elimination is not None and self._elimination.multiplications <= _MUMPS_WINS:
             solvers.insert(0, Direct(self._elimination, self._equations.problem.is_energy))
         for method in (self._method(solver, _DOUBLE) for solver in solvers):
             if method.bytes(1) <= self._memory:

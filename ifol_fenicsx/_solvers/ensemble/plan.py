@@ -87,19 +87,15 @@ class Plan:
         sizing = self._sizing
         if not sizing.shared_first:
             return self._choose_stored(u)
-        shared = self._choose_shared(u)
-        if sizing.stored_fits and (shared is None or shared.is_strained):
-            stored = self._choose_stored(u)
-            if stored is not None and shared is not None:
-                shared.destroy()
-            return stored or shared
+        shared = self.shared(u, self._pilots.mean)
+        if sizing.stored_fits and (shared is None or shared.is_strained(sizing.higher_order)):
+            if stored := self._choose_stored(u):
+                if shared is not None:
+                    shared.destroy()
+                return stored
+        if shared is not None and not self._linear:
+            self._tune_newton(shared, shared.group(shared.lanes), u, quick=True)
         return shared
-
-    def _choose_shared(self, u: np.ndarray) -> Shared | None:
-        method = self.shared(u, self._pilots.mean)
-        if method is not None and not self._linear:
-            self._tune_newton(method, method.group(method.lanes), u, quick=True)
-        return method
 
     def _choose_stored(self, u: np.ndarray) -> Method | None:
         sizing = self._sizing

@@ -24,6 +24,7 @@ class Sizing(NamedTuple):
     Attributes:
         shared_first: Whether one preconditioner for all samples is the first choice.
         stored_fits: Whether a matrix in each lane is possible.
+        higher_order: Whether some field's elements are of a higher order than linear.
         large: Whether methods are tried on one sample only.
         group_bytes: The memory that one group with its own matrices may take.
         all_bytes: The memory that all groups may take.
@@ -32,6 +33,7 @@ class Sizing(NamedTuple):
 
     shared_first: bool
     stored_fits: bool
+    higher_order: bool
     large: bool
     group_bytes: int
     all_bytes: int
@@ -49,10 +51,7 @@ class Sizing(NamedTuple):
         )
         vertices = V.mesh.ufl_cell().num_vertices
         higher_order = any(field.cells.shape[1] > vertices for field in problem.fields)
-        shared = not fits or (
-            entries > _SHARED_ENTRIES
-            and (higher_order or (problem.weak.linear and width > vertices))
-        )
+        shared = not fits or (entries > _SHARED_ENTRIES and width > vertices)
         seconds = _COMPILING + _ENTRY_SECONDS * entries / problem.comm.size
         group_bytes, all_bytes = min(_GROUP_BYTES, memory // 3), min(_ALL_BYTES, memory // 2)
-        return cls(shared, fits, dofs > _LARGE, group_bytes, all_bytes, seconds)
+        return cls(shared, fits, higher_order, dofs > _LARGE, group_bytes, all_bytes, seconds)

@@ -4,6 +4,7 @@ Aggregation does poorly on quadratic elements, and on thin parts. The linear spa
 motions of every cell, and has an eighth of the dofs, so its matrix can often be factorised.
 """
 
+from collections.abc import Iterator
 from contextlib import ExitStack
 from typing import NamedTuple
 
@@ -16,15 +17,18 @@ from ifol_fenicsx._forms.fields import Field
 from ifol_fenicsx._runtime.ranks import Ranks
 from ifol_fenicsx._solvers.ensemble.shared.factor import SmallFactor
 from ifol_fenicsx._solvers.ensemble.shared.multigrid import Level, SharedMultigrid
+from ifol_fenicsx._solvers.ensemble.shared.scaled import Constant, ScaledMultigrid
 from ifol_fenicsx._solvers.reference import options
 
 # The linear space's matrix is factorised up to so many multiplications, and not tried past so many
 # entries.
 _COARSE_WORK, _COARSE_ENTRIES = 8e9, 3e6
+# Aggregation goes on to so many nodes.
+_COARSEST = 200
+_LEAST_SQUARES = {"ksp_type": "lsqr", "pc_type": "none", "ksp_max_it": 20}
 _AGGREGATION = {
     "pc_type": "gamg",
     "pc_gamg_threshold": 0.01,
-    "pc_gamg_coarse_eq_limit": 1000,
     # Only its matrices are taken, so its own solvers are those with no set-up.
     "mg_levels_ksp_type": "richardson",
     "mg_levels_pc_type": "none",
@@ -99,32 +103,64 @@ def multigrid(
         modes: The constants and rigid motions, as columns.
         symmetric: Whether the matrix equals its transpose.
     """
-    comm, levels, coarsest = matrix.comm.tompi4py(), [], None
     with Scratch() as scratch:
+        matrices, prolongators, coarsest = [matrix], [], None
         if linear is not None:
-            prolongator = scratch(_in_petsc(linear, matrix))
-            levels.append(Level(matrix, prolongator, dense=False))
-            matrix = scratch(matrix.ptap(prolongator))
+            prolongators.append(scratch(_in_petsc(linear, matrix)))
+            matrices.append(scratch(matrix.ptap(prolongators[0])))
             modes = modes[linear.vertices]
-            if matrix.getInfo()["nz_used"] <= _COARSE_ENTRIES:
-                coarsest = SmallFactor.of(matrix, symmetric, _COARSE_WORK)
+            if matrices[1].getInfo()["nz_used"] <= _COARSE_ENTRIES:
+                coarsest = SmallFactor.of(matrices[1], symmetric, _COARSE_WORK)
+        scaled = coarsest is None and modes.shape[1] == 1
         if coarsest is None:
-            vectors = [scratch(matrix.createVecLeft()) for _ in modes.T]
-            for vector, mode in zip(vectors, modes.T, strict=True):
-                vector.array[:] = mode
-                vector.normalize()
-            space = scratch(PETSc.NullSpace().create(vectors=vectors, comm=comm))
-            matrix.setNearNullSpace(space)
-            pc = scratch.enter_context(options.configured(PETSc.PC().create(comm), _AGGREGATION))
-            pc.setOperators(matrix)
-            pc.setUp()
-            for number in reversed(range(1, pc.getMGLevels())):
-                prolongator = scratch(pc.getMGInterpolation(number))
-                levels.append(Level(matrix, prolongator, dense=True))
-                coarser = scratch(pc.getMGSmoother(number - 1))
-                matrix, _ = map(scratch, coarser.getOperators())
-            coarsest = SmallFactor.of(_with_diagonal(matrix), symmetric, _COARSE_WORK)
-    return None if coarsest is None else SharedMultigrid(levels, coarsest)
+            for prolongator, coarser in _aggregate(matrices[-1], modes, scratch):
+                prolongators.append(prolongator)
+                matrices.append(coarser)
+            coarsest = SmallFactor.of(_with_diagonal(matrices[-1]), symmetric, _COARSE_WORK)
+        if coarsest is None:
+            return None
+        levels = [
+            Level(matrices[i], each, dense=i > 0 or linear is None)
+            for i, each in enumerate(prolongators)
+        ]
+        if not scaled or matrices[-1].size[0] > _COARSEST:
+            return SharedMultigrid(levels, coarsest)
+        constants = map(Constant.of, matrices, _constants(matrix, prolongators, scratch))
+        return ScaledMultigrid(levels, coarsest, matrices[-1], list(constants))
+
+
+def _aggregate(
+    matrix: PETSc.Mat, modes: np.ndarray, scratch: Scratch
+) -> Iterator[tuple[PETSc.Mat, PETSc.Mat]]:
+    """Yield each prolongator of GAMG, and the matrix of the level that it starts from."""
+    vectors = [scratch(matrix.createVecLeft()) for _ in modes.T]
+    for vector, mode in zip(vectors, modes.T, strict=True):
+        vector.array[:] = mode
+        vector.normalize()
+    matrix.setNearNullSpace(scratch(PETSc.NullSpace().create(vectors=vectors, comm=matrix.comm)))
+    choice = _AGGREGATION | {"pc_gamg_coarse_eq_limit": _COARSEST * len(vectors)}
+    pc = scratch.enter_context(options.configured(PETSc.PC().create(matrix.comm), choice))
+    pc.setOperators(matrix)
+    pc.setUp()
+    for number in reversed(range(1, pc.getMGLevels())):
+        coarser, _ = map(scratch, scratch(pc.getMGSmoother(number - 1)).getOperators())
+        yield scratch(pc.getMGInterpolation(number)), coarser
+
+
+def _constants(
+    matrix: PETSc.Mat, prolongators: list[PETSc.Mat], scratch: Scratch
+) -> Iterator[PETSc.Vec]:
+    """Yield the function 1 on each level, by least squares, as GAMG scales each aggregate's."""
+    fine = scratch(matrix.createVecRight())
+    fine.set(1.0)
+    yield fine
+    for prolongator in prolongators:
+        coarse = scratch(prolongator.createVecRight())
+        with options.configured(PETSc.KSP().create(matrix.comm), _LEAST_SQUARES) as ksp:
+            ksp.setOperators(prolongator)
+            ksp.solve(fine, coarse)
+        coarse.array[coarse.array_r == 0] = 1.0
+        yield (fine := coarse)
 
 
 def _in_petsc(linear: LinearSpace, matrix: PETSc.Mat) -> PETSc.Mat:

@@ -53,3 +53,14 @@ INLINE void sweep_rows(int width, const Blocks *lower, const Blocks *upper, cons
 void sweep(const Blocks *lower, const Blocks *upper, const real *inverse, const vec *rhs, vec *x) {
     WITH_WIDTH(lower->width, sweep_rows, lower, upper, inverse, rhs, x);
 }
+
+/* The same for blocks of one number, with an inverse diagonal that differs from lane to lane. */
+void sweep_by_lane(const Blocks *lower, const Blocks *upper, const vec *inverse, const vec *rhs, vec *x) {
+    for (long count = 0; count < lower->rows; count++) {
+        const long i = upper ? lower->rows - 1 - count : count;
+        vec row = rhs[i];
+        add_block_row(1, lower, i, x, -1, &row);
+        if (upper) add_block_row(1, upper, i, x, -1, &row);
+        x[i] = inverse[i] * row;
+    }
+}

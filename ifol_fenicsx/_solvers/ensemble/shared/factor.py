@@ -42,6 +42,7 @@ class SmallFactor:
     """
 
     exact = concurrent = True
+    adapts = False
 
     def __init__(
         self, matrix: csr_array, elimination: Elimination, symmetric: bool, comm: MPI.Comm, own: int
@@ -110,7 +111,7 @@ class LargeFactor:
     """
 
     exact = True
-    concurrent = definite = False
+    concurrent = definite = adapts = False
 
     def __init__(self, matrix: PETSc.Mat, symmetric: bool, memory: int) -> None:
         self._transposed = False

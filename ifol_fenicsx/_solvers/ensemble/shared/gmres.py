@@ -25,6 +25,8 @@ _CYCLE_REDUCTION = 1e-5
 # A calibration asks for the first relative error, and must have reached the second.
 _ASKED, _REACHED = 1e-3, 1e-2
 _ROUNDS = 3
+# A preconditioner is not fitted to a diagonal that is further from the typical one.
+_MOST_RATIO = 1e8
 # The processor cycles for each entry of a vector that is passed over.
 _CYCLES = 4.0
 
@@ -92,6 +94,14 @@ class Gmres:
     def expect(self, amplification: np.ndarray) -> None:
         """Take a new Jacobian, whose amplification is at least this."""
         self.amplification = np.fmax(amplification * self._surprise, self._measured)
+
+    def fit(self, diagonal: np.ndarray, typical: np.ndarray) -> None:
+        """Adapt the preconditioner to each lane's diagonal, in the layout's order."""
+        sources = self.block.sources
+        free = sources >= 0
+        ratios = np.ones(self._z.shape, np.float32)
+        ratios[free] = np.abs(diagonal[sources[free]]) / typical[sources[free], None]
+        self._preconditioner.fit(np.fmin(np.fmax(ratios, 1 / _MOST_RATIO), _MOST_RATIO))
 
     def forget(self) -> None:
         """Take other samples."""
@@ -248,7 +258,7 @@ class Gmres:
     def _apply(
         self, vector: np.ndarray, minus: np.ndarray | None, factor: np.ndarray, wanted: np.ndarray
     ) -> None:
-        rhs, _, apply = self._preconditioner
+        rhs, _, apply, _ = self._preconditioner
         bind(self._c.gather, self._size, self.block.sources, vector, minus, factor, rhs)()
         apply(wanted)
         self._group.cycles += self.block.preconditioner.cycles

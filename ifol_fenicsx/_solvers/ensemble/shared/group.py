@@ -17,8 +17,9 @@ from ifol_fenicsx._solvers.ensemble.shared.blocks import Block, Turn
 from ifol_fenicsx._solvers.ensemble.shared.gmres import Gmres, Target, Workspace
 from ifol_fenicsx._solvers.reference.equations import Equations, Sample
 
-# A sample is unfamiliar if an input, or its diagonal, differs from the typical one by this factor.
-_UNFAMILIAR = 30.0
+# A sample is unfamiliar if an input differs from the typical one by the first factor, or if its
+# diagonal over the typical one varies by the second.
+_UNFAMILIAR, _CONTRAST = 30.0, 100.0
 # The relative error that a correction needs, if a mere estimate of it will not do.
 _LEAST = 0.15
 # A block that others read is solved this much better, as they may magnify its error.
@@ -100,7 +101,7 @@ class SharedGroup(Group):
         self._halo.accumulate(self._diagonal)
         self.cycles += self._linearise_cycles
         self._softness, stiffness = self._contrast()
-        unfamiliar = (self._softness * stiffness).max(axis=0) > _UNFAMILIAR
+        unfamiliar = (self._softness * stiffness).max(axis=0) > _CONTRAST
         for name, typical in self._typical.inputs.items():
             ratios = self.arrays.x[name] / typical
             unfamiliar |= ((ratios > _UNFAMILIAR) | (ratios < 1 / _UNFAMILIAR)).any(axis=0)
@@ -109,6 +110,8 @@ class SharedGroup(Group):
         for solver in self._in_turn():
             expected = self._typical.amplifications[solver.block.turn] * self._softness_of(solver)
             solver.expect(expected)
+            if solver.block.preconditioner.adapts:
+                solver.fit(self._diagonal, self._typical.diagonal)
 
     def correct(self, accuracy: Accuracy, wanted: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         solution = self._space.solution
@@ -234,4 +237,6 @@ class SharedGroup(Group):
         return np.where(softness > 0, softness, 1.0), stiffness
 
     def _softness_of(self, solver: Gmres) -> np.ndarray:
-        return self._softness[list(solver.block.fields)].max(axis=0)
+        """Return by how much each lane's diagonal raises a block's amplification."""
+        softness = self._softness[list(solver.block.fields)].max(axis=0)
+        return np.sqrt(softness) if solver.block.preconditioner.adapts else softness

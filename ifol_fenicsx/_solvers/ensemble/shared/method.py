@@ -89,10 +89,11 @@ class Shared:
             return False
         return all(block.preconditioner.concurrent for block in self._blocks[False])
 
-    @property
-    def is_strained(self) -> bool:
-        """Whether the pilots are so unlike each other that each had better have its own solver."""
-        return bool(np.median(self.iterations) > _SLOW)
+    def is_strained(self, higher_order: bool) -> bool:
+        """Return whether the pilots differ so much that each had better have its own solver."""
+        usual, least = np.median(self.iterations), self.iterations[0]
+        # For elements of a higher order, a solver of its own is much dearer.
+        return bool(usual > (2 * _SLOW if higher_order else 2 * least + 6))
 
     def bytes(self, lanes: int) -> int:
         """Return the memory of one group, on the average rank."""

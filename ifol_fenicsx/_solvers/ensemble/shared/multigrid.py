@@ -87,7 +87,7 @@ class Level:
 class SharedMultigrid:
     """Some levels, from the finest, and the factorisation of the coarsest matrix."""
 
-    exact = False
+    exact = adapts = False
     concurrent = True
 
     def __init__(self, levels: Sequence[Level], coarsest: SmallFactor) -> None:

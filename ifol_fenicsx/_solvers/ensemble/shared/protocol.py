@@ -15,11 +15,13 @@ class Application(NamedTuple):
         rhs: Takes the residuals, in this rank's rows.
         solution: Receives M^-1 of them. Further entries after those rows are scratch.
         apply: Does that for the lanes that it is given, and maybe for others. Collective.
+        fit: Is told each lane's diagonal over the typical one, which it may adapt to. Collective.
     """
 
     rhs: np.ndarray
     solution: np.ndarray
     apply: Callable[[np.ndarray], object]
+    fit: Callable[[np.ndarray], None] = lambda ratios: None
 
 
 class Preconditioner(Protocol):
@@ -28,12 +30,14 @@ class Preconditioner(Protocol):
     Attributes:
         exact: Whether it is the inverse to rounding.
         definite: Whether the matrix is known to have positive pivots only.
+        adapts: Whether its `fit` does anything.
         concurrent: Whether several threads may apply it at once.
         cycles: The processor cycles, by estimate, of applying it to a group; alike on all ranks.
     """
 
     exact: bool
     definite: bool
+    adapts: bool
     concurrent: bool
     cycles: float
 
