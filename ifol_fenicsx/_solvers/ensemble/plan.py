@@ -88,14 +88,19 @@ class Plan:
         if not sizing.shared_first:
             return self._choose_stored(u)
         shared = self.shared(u, self._pilots.mean)
-        if sizing.stored_fits and (shared is None or shared.is_strained(sizing.higher_order)):
-            if stored := self._choose_stored(u):
-                if shared is not None:
-                    shared.destroy()
-                return stored
-        if shared is not None and not self._linear:
-            self._tune_newton(shared, shared.group(shared.lanes), u, quick=True)
-        return shared
+        outdone = shared is None or shared.is_outdone(sizing.higher_order)
+        other: Method | None = self._choose_stored(u) if outdone and sizing.stored_fits else None
+        if other is None and shared is not None and not self._linear:
+            trial = self._tune_newton(shared, shared.group(shared.lanes), u, quick=True)
+            if trial.imprecise and self._starts_from_mean:
+                # The Jacobian changes too much on the way, as from Stokes flow to a fast one.
+                found = solve_sample(self._equations, self._pilots.mean, {}, pilots.RTOL)
+                self.mean_solution = found.u if found.converged else None
+            if self.mean_solution is not None and not shared.suits(self.mean_solution):
+                other = self.shared(self.mean_solution, self._pilots.mean)
+        if other is not None and shared is not None:
+            shared.destroy()
+        return other or shared
 
     def _choose_stored(self, u: np.ndarray) -> Method | None:
         sizing = self._sizing
@@ -110,7 +115,12 @@ class Plan:
         def all_imprecise() -> bool:
             return all(trial.imprecise for trial in trials.values())
 
-        for method in candidates.methods(all_imprecise):
+        def need_more() -> bool:
+            """Return whether no sound trial is within reach of the quickest of all."""
+            least = min((trial.cycles for trial in trials.values()), default=0.0)
+            return all(trial.imprecise or trial.cycles > 2 * least for trial in trials.values())
+
+        for method in candidates.methods(need_more):
             if self._cannot_win(method, list(trials.values())):
                 continue
             group = method.group(method.lanes)
@@ -131,6 +141,11 @@ class Plan:
         """Whether the first guess is the engine's to choose, and matters."""
         return not (self._linear or self._equations.problem.state)
 
+    @property
+    def _starts_from_mean(self) -> bool:
+        """Whether the mean input's solution may be that guess. The unknown's own values overrule."""
+        return self._seeks_root and self._equations.departure is None
+
     def _tune_newton(self, method: Method, group: Group, u: np.ndarray, quick: bool) -> Trial:
         """Choose the line search and the first guess, and return the trial with them."""
         sign = 0
@@ -149,9 +164,7 @@ class Plan:
                 plain = second
             else:
                 self.damping = Damping(sign)
-        # The unknown's own values choose a root, and the mean input's may be on another branch.
-        chosen = self._equations.departure is not None
-        if not self._seeks_root or not self._equations.finite(plain.u[0]) or chosen:
+        if not (self._starts_from_mean and self._equations.finite(plain.u[0])):
             return plain
         self.mean_solution = plain.u[0]
         if quick:

@@ -7,11 +7,11 @@ from ifol_fenicsx._runtime.host_memory import free_bytes_each
 
 # The bytes that one group with its own matrices may take, and that all groups may.
 _GROUP_BYTES, _ALL_BYTES = 2 * 2**30, 4 * 2**30
-# By the entries of the cells' matrices: past the first, one preconditioner serves all samples. For
-# linear elements of one component, whose matrices are cheap to assemble, it does past the second.
-_SHARED_ENTRIES, _SCALAR_ENTRIES = 1.5e6, 4e7
-# The bytes for each of those entries that the set-up of stored matrices takes.
-_SET_UP_BYTES = 60
+# By the entries of the cells' matrices: past these, one preconditioner for all samples is tried
+# first, for a linear and for a nonlinear problem; and past the last, it is the only choice.
+_LINEAR_ENTRIES, _NONLINEAR_ENTRIES, _STORED_ENTRIES = 4e5, 1.5e6, 4e7
+# The free bytes for each of those entries that the set-up of stored matrices needs.
+_SET_UP_BYTES = 120
 # Past this many dofs, set-up saves on all that it can.
 _LARGE = 100_000
 # Seconds of set-up on a core of about 3 GHz: for compiling, and for each of those entries.
@@ -46,12 +46,16 @@ class Sizing(NamedTuple):
         topology, width = V.mesh.topology, V.element.space_dimension
         entries = topology.index_map(topology.dim).size_global * width**2
         dofs = V.dofmap.index_map.size_global * V.dofmap.index_map_bs
-        fits = not problem.ranks.split and entries <= min(
-            _SCALAR_ENTRIES, memory / 2 / _SET_UP_BYTES
-        )
         vertices = V.mesh.ufl_cell().num_vertices
-        higher_order = any(field.cells.shape[1] > vertices for field in problem.fields)
-        shared = not fits or (entries > _SHARED_ENTRIES and width > vertices)
-        seconds = _COMPILING + _ENTRY_SECONDS * entries / problem.comm.size
-        group_bytes, all_bytes = min(_GROUP_BYTES, memory // 3), min(_ALL_BYTES, memory // 2)
-        return cls(shared, fits, higher_order, dofs > _LARGE, group_bytes, all_bytes, seconds)
+        fits = not problem.ranks.split and entries <= min(_STORED_ENTRIES, memory / _SET_UP_BYTES)
+        # Linear elements of one component have matrices that are cheaper than their products.
+        large = entries > (_LINEAR_ENTRIES if problem.weak.linear else _NONLINEAR_ENTRIES)
+        return cls(
+            shared_first=not fits or (large and width > vertices),
+            stored_fits=fits,
+            higher_order=any(field.cells.shape[1] > vertices for field in problem.fields),
+            large=dofs > _LARGE,
+            group_bytes=min(_GROUP_BYTES, memory // 3),
+            all_bytes=min(_ALL_BYTES, memory // 2),
+            seconds=_COMPILING + _ENTRY_SECONDS * entries / problem.comm.size,
+        )

@@ -169,7 +169,8 @@ def _definite_preconditioner(
 ) -> Preconditioner | None:
     """Return a factorisation if that is cheap, and else multigrid if the field allows it."""
     problem = equations.problem
-    if matrix.getInfo()["nz_used"] <= _SMALL_ENTRIES[problem.weak.mesh.topology.dim]:
+    dim = problem.weak.mesh.topology.dim
+    if matrix.getInfo()["nz_used"] <= _SMALL_ENTRIES[dim]:
         # Every rank would do the same work.
         factor = SmallFactor.of(matrix, symmetric, _SMALL_WORK / equations.comm.size**2)
         if factor is not None:
@@ -180,7 +181,7 @@ def _definite_preconditioner(
     free = problem.constraints.free
     modes = equations.modes()[dofs] * free[dofs, None]
     modes = modes[:, equations.ranks.add(modes.any(axis=0)) > 0]
-    return multigrid(matrix, linear_space(field, equations.ranks, free), modes, symmetric)
+    return multigrid(matrix, linear_space(field, equations.ranks, free), modes, symmetric, dim)
 
 
 def _submatrix(jacobian: PETSc.Mat, dofs: np.ndarray, width: int, transposed: bool) -> PETSc.Mat:

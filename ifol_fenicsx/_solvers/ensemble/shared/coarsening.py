@@ -93,7 +93,7 @@ def linear_space(field: Field, ranks: Ranks, free: np.ndarray) -> LinearSpace | 
 
 
 def multigrid(
-    matrix: PETSc.Mat, linear: LinearSpace | None, modes: np.ndarray, symmetric: bool
+    matrix: PETSc.Mat, linear: LinearSpace | None, modes: np.ndarray, symmetric: bool, dim: int
 ) -> SharedMultigrid | None:
     """Return a matrix's V-cycle, or None if it cannot be coarsened. Collective.
 
@@ -102,6 +102,7 @@ def multigrid(
         linear: Its linear space.
         modes: The constants and rigid motions, as columns.
         symmetric: Whether the matrix equals its transpose.
+        dim: The mesh's dimension.
     """
     with Scratch() as scratch:
         matrices, prolongators, coarsest = [matrix], [], None
@@ -123,10 +124,12 @@ def multigrid(
             Level(matrices[i], each, dense=i > 0 or linear is None)
             for i, each in enumerate(prolongators)
         ]
+        # The separators that rule a factorisation's work have a dimension less than the mesh.
+        growth = (matrix.size[0] / matrices[-1].size[0]) ** (3 * (dim - 1) / dim)
         if not scaled or matrices[-1].size[0] > _COARSEST:
-            return SharedMultigrid(levels, coarsest)
+            return SharedMultigrid(levels, coarsest, growth)
         constants = map(Constant.of, matrices, _constants(matrix, prolongators, scratch))
-        return ScaledMultigrid(levels, coarsest, matrices[-1], list(constants))
+        return ScaledMultigrid(levels, coarsest, growth, matrices[-1], list(constants))
 
 
 def _aggregate(

@@ -22,6 +22,10 @@ SCALAR = Lanes(1, np.dtype(np.float64))
 _MOST_ENTRIES = 40_000_000
 # The processor cycles for each entry of a factor: in lanes, and in MUMPS for eight columns.
 _SMALL_CYCLES, _LARGE_CYCLES = 2.0, 10.0
+# Those that MUMPS takes for each row besides.
+_ROW_CYCLES = 2000
+# The bytes of its factors for each entry of a matrix, at most.
+_MOST_FILL = 1000
 # MUMPS's errors for a work space that is too small, or cannot be allocated.
 _NO_MEMORY = -9, -13, -19
 
@@ -49,6 +53,7 @@ class SmallFactor:
     ) -> None:
         self.elimination = elimination
         self.cycles = _SMALL_CYCLES * elimination.entries
+        self.multiplications = elimination.multiplications * (2 - symmetric)
         self._comm = comm
         self._counts = np.array(comm.allgather(own))
         pattern = elimination.pattern
@@ -111,7 +116,7 @@ class LargeFactor:
     """
 
     exact = True
-    concurrent = definite = adapts = False
+    concurrent = adapts = False
 
     def __init__(self, matrix: PETSc.Mat, symmetric: bool, memory: int) -> None:
         self._transposed = False
@@ -119,7 +124,8 @@ class LargeFactor:
         self._comm = comm = matrix.comm.tompi4py()
         choice = options.direct(comm.size, symmetric=symmetric)
         by_mumps = choice.get("pc_factor_mat_solver_type") == "mumps"
-        if by_mumps:
+        # MUMPS then reserves all that it may take, so it is told only if that could be too little.
+        if by_mumps and _MOST_FILL * matrix.getInfo()["nz_used"] > memory:
             choice["mat_mumps_icntl_23"] = max(1, memory // 10**6)
         with options.configured(PETSc.KSP().create(comm), choice) as ksp:
             ksp.setOperators(matrix)
@@ -127,7 +133,9 @@ class LargeFactor:
             self._pc = ksp.getPC()
         factor = self._pc.getFactorMatrix()
         entries = factor.getInfo(PETSc.Mat.InfoType.GLOBAL_MAX)["nz_used"]
-        self.cycles = _LARGE_CYCLES * entries / comm.size
+        self.cycles = (_LARGE_CYCLES * entries + _ROW_CYCLES * matrix.size[0]) / comm.size
+        self.multiplications = factor.getMumpsRinfog(3) / 2 if by_mumps else np.inf
+        self.definite = by_mumps and symmetric and factor.getMumpsInfog(12) == 0
         lacking = by_mumps and factor.getMumpsInfog(1) in _NO_MEMORY
         needed = factor.getMumpsInfog(16) / 1000 if lacking else 0.0
         factor.destroy()

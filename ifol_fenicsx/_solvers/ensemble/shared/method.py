@@ -15,7 +15,6 @@ from ifol_fenicsx._solvers.ensemble.shared.arnoldi import RESTART
 from ifol_fenicsx._solvers.ensemble.shared.blocks import Block, make_block, turns
 from ifol_fenicsx._solvers.ensemble.shared.factor import SCALAR, LargeFactor
 from ifol_fenicsx._solvers.ensemble.shared.group import SharedGroup, Typical
-from ifol_fenicsx._solvers.ensemble.shared.multigrid import SharedMultigrid
 from ifol_fenicsx._solvers.reference.equations import Equations, Sample
 from ifol_fenicsx._solvers.reference.objects import petsc_work
 
@@ -25,7 +24,9 @@ _SINGLE = np.dtype(np.float32)
 _SLOW, _AFFORDABLE = 30, 5e11
 # A solve may take so many times the iterations that the pilots needed for three digits, and never
 # less or more than these.
-_GROWTH, _LEAST_LIMIT, _MOST_LIMIT = 6, 60, 600
+_GROWTH, _LEAST_LIMIT, _MOST_LIMIT = 6, 100, 600
+# At another state they are made anew, if the iterations grow by this factor.
+_DECAY = 1.5
 # The bytes of a group for each dof and lane: float64 vectors, float32 ones, and the basis.
 _BYTES = 8 * 12 + 4 * 6 + 4 * RESTART
 
@@ -40,7 +41,7 @@ class Shared:
         x: Its inputs.
 
     Attributes:
-        iterations: Those that the last `calibrate` needed in each lane, for the worst block.
+        iterations: Those that the last `calibrate` needed, shape (blocks, lanes).
     """
 
     exact = False
@@ -71,7 +72,7 @@ class Shared:
         self._blocks = {False: blocks}
         self._amplifications = dict.fromkeys(self._turns, 1.0)
         self._limit = _MOST_LIMIT
-        self.iterations = np.zeros(self.lanes, int)
+        self.iterations = np.zeros((len(blocks), self.lanes), int)
 
     def __str__(self) -> str:
         kinds = ", then ".join(str(block.preconditioner) for block in self._blocks[False])
@@ -89,11 +90,17 @@ class Shared:
             return False
         return all(block.preconditioner.concurrent for block in self._blocks[False])
 
-    def is_strained(self, higher_order: bool) -> bool:
-        """Return whether the pilots differ so much that each had better have its own solver."""
-        usual, least = np.median(self.iterations), self.iterations[0]
-        # For elements of a higher order, a solver of its own is much dearer.
-        return bool(usual > (2 * _SLOW if higher_order else 2 * least + 6))
+    def is_outdone(self, higher_order: bool) -> bool:
+        """Return whether a solver for each sample is likely to be quicker, by `calibrate`."""
+        blocks = self._blocks[False]
+        usual = np.median(self.iterations, axis=1)
+        cycles = (1 + usual) @ [each.product_cycles + each.preconditioner.cycles for each in blocks]
+        # Blocks that are factorised together fill in more, and lose their symmetry.
+        if len(blocks) ** 2 * sum(each.preconditioner.multiplications for each in blocks) < cycles:
+            return True
+        # Multigrid for each sample does not mind a contrast, but is weak on a higher order.
+        most = 2 * _SLOW if higher_order else 2 * self.iterations[0, 0] + 6
+        return bool(self._equations.field_count == 1 and usual[0] > most)
 
     def bytes(self, lanes: int) -> int:
         """Return the memory of one group, on the average rank."""
@@ -140,9 +147,16 @@ class Shared:
             self._amplifications[block.turn] = float(
                 each.amplification[each.regular].max(initial=1)
             )
-        self.iterations = np.max([each.iterations for each in found], axis=0)
-        self._limit = int(np.clip(_GROWTH * np.median(self.iterations), _LEAST_LIMIT, _MOST_LIMIT))
+        self.iterations = np.array([each.iterations for each in found])
+        usual = np.median(self.iterations, axis=1).max()
+        self._limit = int(np.clip(_GROWTH * usual, _LEAST_LIMIT, _MOST_LIMIT))
         return all(each.regular[0] for each in found)
+
+    def suits(self, u: np.ndarray) -> bool:
+        """Return whether the preconditioners serve about as well at another state."""
+        found = self.group(self.lanes).calibrate(u, [self._x])
+        pairs = zip(found, _DECAY * (self.iterations[:, 0] + 1), strict=True)
+        return all(each.regular[0] and each.iterations[0] <= most for each, most in pairs)
 
     def destroy(self) -> None:
         """Free what PETSc holds."""
@@ -156,15 +170,8 @@ class Shared:
         preconditioner = block.preconditioner
         if isinstance(preconditioner, LargeFactor):
             return False
-        if isinstance(preconditioner, SharedMultigrid):
-            # The separators that rule a factorisation's work have a dimension less than the mesh.
-            dim = self._equations.weak.mesh.topology.dim
-            coarsest, ranks = preconditioner.coarsest.elimination, self._equations.comm.size
-            growth = (block.rows * ranks / coarsest.pattern.order) ** (3 * (dim - 1) / dim)
-            work = coarsest.multiplications * growth / ranks
-            if regular[0] and work > _AFFORDABLE:
-                return False
-        return not regular[0] or iterations[0] > _SLOW
+        affordable = preconditioner.multiplications <= _AFFORDABLE * self._equations.comm.size
+        return not regular[0] or (affordable and iterations[0] > _SLOW)
 
     def _factorise(self, numbers: list[int]) -> bool:
         """Give some blocks to MUMPS, and return whether there was room for them."""

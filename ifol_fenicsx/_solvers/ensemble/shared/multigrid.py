@@ -85,28 +85,34 @@ class Level:
 
 
 class SharedMultigrid:
-    """Some levels, from the finest, and the factorisation of the coarsest matrix."""
+    """A V-cycle.
+
+    Args:
+        levels: The levels, from the finest.
+        coarsest: The factorisation of the coarsest matrix.
+        growth: About how many times as dear that of the finest would be.
+    """
 
     exact = adapts = False
     concurrent = True
 
-    def __init__(self, levels: Sequence[Level], coarsest: SmallFactor) -> None:
+    def __init__(self, levels: Sequence[Level], coarsest: SmallFactor, growth: float) -> None:
         self._levels = levels
-        self.coarsest = coarsest
+        self._coarsest = coarsest
+        self.multiplications = growth * coarsest.multiplications
         self.definite = coarsest.definite
         self.cycles = coarsest.cycles + sum(level.cycles for level in levels)
 
     def __str__(self) -> str:
         return f"multigrid on {len(self._levels) + 1} levels"
 
-    def application(self, lanes: Lanes, room: int = 0) -> Application:
-        """Return the memory for one group."""
-        if not self._levels:
-            return self.coarsest.application(lanes, room)
-        level, c = self._levels[0], library.shared(lanes)
+    def application(self, lanes: Lanes, room: int = 0, first: int = 0) -> Application:
+        """Return the memory for one group, from the level `first` on."""
+        if first == len(self._levels):
+            return self._coarsest.application(lanes, room)
+        level, c = self._levels[first], library.shared(lanes)
         halo, restriction_halo, prolongation_halo = level.halos
-        rest = SharedMultigrid(self._levels[1:], self.coarsest)
-        coarse = rest.application(lanes, level.rooms[2])
+        coarse = self.application(lanes, level.rooms[2], first + 1)
         rhs = lanes.zeros(level.size)
         x = lanes.zeros(max(level.rooms[0], room))
         residual = lanes.zeros(level.rooms[1])

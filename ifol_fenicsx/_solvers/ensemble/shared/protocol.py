@@ -33,6 +33,7 @@ class Preconditioner(Protocol):
         adapts: Whether its `fit` does anything.
         concurrent: Whether several threads may apply it at once.
         cycles: The processor cycles, by estimate, of applying it to a group; alike on all ranks.
+        multiplications: About those that a factorisation of the matrix takes.
     """
 
     exact: bool
@@ -40,6 +41,7 @@ class Preconditioner(Protocol):
     adapts: bool
     concurrent: bool
     cycles: float
+    multiplications: float
 
     def application(self, lanes: Lanes, room: int = 0) -> Application:
         """Return the memory for one group, with a `solution` of at least `room` entries."""

@@ -54,7 +54,8 @@ class ScaledMultigrid(SharedMultigrid):
     Args:
         levels: The levels.
         factor: The factorisation of the coarsest matrix.
-        coarsest: That matrix.
+        growth: As for `SharedMultigrid`.
+        coarsest: The coarsest matrix.
         constants: One for each level, and one for the coarsest.
     """
 
@@ -64,10 +65,11 @@ class ScaledMultigrid(SharedMultigrid):
         self,
         levels: Sequence[Level],
         factor: SmallFactor,
+        growth: float,
         coarsest: PETSc.Mat,
         constants: Sequence[Constant],
     ) -> None:
-        super().__init__(levels, factor)
+        super().__init__(levels, factor, growth)
         self._comm: MPI.Comm = coarsest.comm.tompi4py()
         self._own = slice(*coarsest.getOwnershipRange())
         self._others = self._whole(owned_rows(coarsest).toarray())
