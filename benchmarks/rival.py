@@ -246,7 +246,7 @@ def _blocks(
         own = {name: pair for name, pair in inputs.items() if pair[0] in used}
         bcs = [bc for bc in problem.bcs if u.function_space._cpp_object.contains(bc.function_space)]
         yield ifol.Problem(F, u, bcs=bcs, inputs=own), {name: x[name] for name in own}, rows
-        inputs[u.name] = u, lambda rng, rows=rows: rows[rng.integers(len(rows))]
+        inputs[u.name] = u, ifol.samples(rows)
         x[u.name] = rows
 
 

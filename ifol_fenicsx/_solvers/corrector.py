@@ -16,7 +16,7 @@ from ifol_fenicsx._runtime.pytree import is_traced
 from ifol_fenicsx._solvers.convergence import StoppingRule
 from ifol_fenicsx._solvers.ensemble.engine import Engine
 from ifol_fenicsx._solvers.ensemble.forward import Guesses
-from ifol_fenicsx._solvers.ensemble.sizing import Sizing
+from ifol_fenicsx._solvers.ensemble.sizing import Sizing, require_room
 from ifol_fenicsx._solvers.reference import sensitivity
 from ifol_fenicsx._solvers.reference.derivatives import Derivatives
 from ifol_fenicsx._solvers.reference.equations import Equations, Sample
@@ -116,6 +116,7 @@ class Corrector:
 
         `starts` is what `start` would give, if that is known already.
         """
+        require_room(self.problem, batch.size or 1)
 
         def start(rows: slice) -> np.ndarray:
             return self._start(batch.part(rows)) if starts is None and self._start else starts[rows]
@@ -137,6 +138,7 @@ class Corrector:
         """Check the arguments of a rollout, and do it."""
         timeline = check_timeline(self.problem, x, steps, schedule)
         batch = timeline.batch
+        require_room(self.problem, (batch.size or 1) * timeline.steps)
         if engine := self.engine(batch):
             faults = self.problem.geometry.faults(batch) if self.problem.geometry else {}
             found = engine.solve(

@@ -147,7 +147,7 @@ class Newton:
         elif linear:
             # An estimate can confirm a true correction, but two of them need not contract.
             rough = (self.iterations == 1) | (self._relative > self._tolerance)
-            accuracy = Accuracy(max(0.3 * self._tolerance, group.finest), goals, rough)
+            accuracy = Accuracy(max(0.1 * self._tolerance, group.finest), goals, rough)
         else:
             forcing = np.fmin(np.maximum(np.sqrt(self._relative), _LEAST_FORCING), _FORCING)
             near = self._relative <= max(_NEAR, 100 * self._tolerance)

@@ -69,12 +69,13 @@ class Plan:
 
     def shared(self, u: np.ndarray, x: Sample) -> Shared | None:
         """Return the preconditioner of one sample's Jacobian, or None if that has no inverse."""
-        try:
-            method = Shared(self._equations, self._assembler, u, x)
-        except np.linalg.LinAlgError:
-            return None
-        if method.calibrate(self._pilots.samples if x is self._pilots.mean else []):
-            return method
+        with np.errstate(all="ignore"):
+            try:
+                method = Shared(self._equations, self._assembler, u, x)
+            except np.linalg.LinAlgError:
+                return None
+            if method.calibrate(self._pilots.samples if x is self._pilots.mean else []):
+                return method
         method.destroy()
         return None
 
@@ -143,7 +144,7 @@ class Plan:
 
     @property
     def _starts_from_mean(self) -> bool:
-        """Whether the mean input's solution may be that guess. The unknown's own values overrule."""
+        """Whether the mean input's solution may be that guess: not if the unknown has values."""
         return self._seeks_root and self._equations.departure is None
 
     def _tune_newton(self, method: Method, group: Group, u: np.ndarray, quick: bool) -> Trial:

@@ -12,10 +12,23 @@ _GROUP_BYTES, _ALL_BYTES = 2 * 2**30, 4 * 2**30
 _LINEAR_ENTRIES, _NONLINEAR_ENTRIES, _STORED_ENTRIES = 4e5, 1.5e6, 4e7
 # The free bytes for each of those entries that the set-up of stored matrices needs.
 _SET_UP_BYTES = 120
+# Results of fewer bytes are taken to fit.
+_WORTH_ASKING = 10**8
 # Past this many dofs, set-up saves on all that it can.
 _LARGE = 100_000
 # Seconds of set-up on a core of about 3 GHz: for compiling, and for each of those entries.
 _COMPILING, _ENTRY_SECONDS = 6.0, 2e-7
+
+
+def require_room(problem: DiscreteProblem, solutions: int) -> None:
+    """Refuse so many solutions if they cannot fit the memory at hand. Collective."""
+    dofs = _dofs(problem)
+    needed = 8 * solutions * dofs / problem.comm.size
+    if needed > _WORTH_ASKING and needed > (free := free_bytes_each(problem.comm)):
+        raise MemoryError(
+            f"{solutions:,} solutions of {dofs:,} dofs take {needed / 1e9:.1f} GB on a rank, and "
+            f"{free / 1e9:.1f} GB are free. Solve fewer samples or time steps in one call."
+        )
 
 
 class Sizing(NamedTuple):
@@ -45,7 +58,6 @@ class Sizing(NamedTuple):
         V, memory = problem.unknown.function_space, free_bytes_each(problem.comm)
         topology, width = V.mesh.topology, V.element.space_dimension
         entries = topology.index_map(topology.dim).size_global * width**2
-        dofs = V.dofmap.index_map.size_global * V.dofmap.index_map_bs
         vertices = V.mesh.ufl_cell().num_vertices
         fits = not problem.ranks.split and entries <= min(_STORED_ENTRIES, memory / _SET_UP_BYTES)
         # Linear elements of one component have matrices that are cheaper than their products.
@@ -54,8 +66,13 @@ class Sizing(NamedTuple):
             shared_first=not fits or (large and width > vertices),
             stored_fits=fits,
             higher_order=any(field.cells.shape[1] > vertices for field in problem.fields),
-            large=dofs > _LARGE,
+            large=_dofs(problem) > _LARGE,
             group_bytes=min(_GROUP_BYTES, memory // 3),
             all_bytes=min(_ALL_BYTES, memory // 2),
             seconds=_COMPILING + _ENTRY_SECONDS * entries / problem.comm.size,
         )
+
+
+def _dofs(problem: DiscreteProblem) -> int:
+    dofmap = problem.unknown.function_space.dofmap
+    return dofmap.index_map.size_global * dofmap.index_map_bs

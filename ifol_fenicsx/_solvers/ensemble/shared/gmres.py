@@ -6,29 +6,22 @@ solve measures it, as the distance that x went on to move from each earlier z. E
 itself, so its result does not depend on the others.
 """
 
-from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 
-from ifol_fenicsx._assembly.c.lanes import bind
-from ifol_fenicsx._solvers.ensemble import library
-from ifol_fenicsx._solvers.ensemble.group import Group
 from ifol_fenicsx._solvers.ensemble.shared.arnoldi import RESTART, Cycle
+from ifol_fenicsx._solvers.ensemble.shared.basis import Basis
 from ifol_fenicsx._solvers.ensemble.shared.blocks import Block
 
-SAFETY = 2.0
-"""A measured amplification is taken times this."""
-
+# A measured amplification is taken times this.
+_SAFETY = 2.0
+# A bound that meets a goal is under this fraction of it, so that the next one is under the goal.
+_MARGIN = 0.7
 # A basis in float32 reduces z by no more than this between two restarts.
 _CYCLE_REDUCTION = 1e-5
-# A calibration asks for the first relative error, and must have reached the second.
-_ASKED, _REACHED = 1e-3, 1e-2
-_ROUNDS = 3
-# A preconditioner is not fitted to a diagonal that is further from the typical one.
-_MOST_RATIO = 1e8
-# The processor cycles for each entry of a vector that is passed over.
-_CYCLES = 4.0
+# A calibration asks for this fraction of the error that it must reach, up to so many times.
+_ASKED, _ROUNDS = 0.1, 3
 
 
 class Target(NamedTuple):
@@ -47,65 +40,38 @@ class Target(NamedTuple):
     forcing: np.ndarray | float
     least: np.ndarray | float
     convex: bool
-    bounded: bool = True
-
-
-class Workspace:
-    """What the solvers of one group's blocks use in turn.
-
-    Attributes:
-        solution: Takes each block's solution, in the layout's order.
-    """
-
-    def __init__(self, group: Group, rows: int) -> None:
-        size = len(group.iterate)
-        self.solution, self.direction, self.image = (group.lanes.double.zeros(size) for _ in "sdi")
-        self.basis = group.lanes.zeros((RESTART + 1) * rows)
-        self.solution_norms = group.bind_norms(self.solution[: group.free])
 
 
 class Gmres:
     """Solves with one block, for one group. Every method is collective.
+
+    Args:
+        block: The block.
+        basis: Its vectors.
+        limit: The iterations past which a solve has failed.
 
     Attributes:
         amplification: For each lane, the error over z.
         iterations: Those of each lane's last solve.
     """
 
-    def __init__(self, group: Group, block: Block, space: Workspace, limit: int) -> None:
-        lanes = group.lanes
+    def __init__(self, block: Block, basis: Basis, limit: int) -> None:
+        count = basis.weights.shape[1]
         self.block = block
-        self.amplification = np.ones(lanes.count)
-        self.iterations = np.zeros(lanes.count, int)
-        # What calibration has found beyond what was expected, and what the last solve measured.
-        self._surprise, self._measured = np.ones((2, lanes.count))
-        self._group = group
-        self._space = space
+        self.basis = basis
+        self.amplification = np.ones(count)
+        self.iterations = np.zeros(count, int)
         self._limit = limit
-        self._c = library.shared(lanes)
-        self._size = size = len(block.sources)
-        self._preconditioner = block.preconditioner.application(lanes)
-        self._z = self._preconditioner.solution[:size]
-        self._basis = space.basis[: (RESTART + 1) * size].reshape(RESTART + 1, size, lanes.count)
-        self._segments = [slice(*ends) for ends in pairwise(block.starts)]
-        # Fields in other units count alike in the norm, as each is multiplied by its weight.
-        self._weights = np.ones((len(block.fields), lanes.count))
-
-    def expect(self, amplification: np.ndarray) -> None:
-        """Take a new Jacobian, whose amplification is at least this."""
-        self.amplification = np.fmax(amplification * self._surprise, self._measured)
-
-    def fit(self, diagonal: np.ndarray, typical: np.ndarray) -> None:
-        """Adapt the preconditioner to each lane's diagonal, in the layout's order."""
-        sources = self.block.sources
-        free = sources >= 0
-        ratios = np.ones(self._z.shape, np.float32)
-        ratios[free] = np.abs(diagonal[sources[free]]) / typical[sources[free], None]
-        self._preconditioner.fit(np.fmin(np.fmax(ratios, 1 / _MOST_RATIO), _MOST_RATIO))
+        # What calibration has found beyond what was expected, and what the last solve measured.
+        self._surprise, self._measured = np.ones((2, count))
 
     def forget(self) -> None:
         """Take other samples."""
         self._surprise[:] = self._measured[:] = 1.0
+
+    def expect(self, amplification: np.ndarray) -> None:
+        """Take a new Jacobian, whose amplification is at least this."""
+        self.amplification = np.fmax(amplification * self._surprise, _SAFETY * self._measured)
 
     def solve(self, rhs: np.ndarray, target: Target, wanted: np.ndarray) -> np.ndarray:
         """Solve some lanes into the workspace's zero solution. One that fails is NaN.
@@ -113,176 +79,91 @@ class Gmres:
         Returns:
             A bound on each field's error.
         """
-        unit = self._precondition(rhs, None, wanted)
-        self._weigh(unit)
-        target = target._replace(goals=(target.goals * self._weights).min(axis=0))
-        return self._iterate(rhs, unit, target, wanted) / self._weights
+        cycle, weights = self.basis.start(rhs, wanted), self.basis.weights
+        goal = (target.goals * weights).min(axis=0)
+        # z is the solution, or it is near enough to tell that the solution is small.
+        bound = (
+            np.zeros(len(wanted)) if self.block.exact else (1 + self.amplification) * cycle.first
+        )
+        settled = wanted & (self.block.exact | ((target.least == np.inf) & (bound <= goal)))
+        cycle.take_z(settled)
+        found = self._iterate(rhs, cycle, target._replace(goals=goal), wanted & ~settled)
+        return np.where(settled, bound, found) / weights
 
-    def calibrate(self, rhs: np.ndarray, wanted: np.ndarray, convex: bool) -> np.ndarray:
+    def calibrate(
+        self, rhs: np.ndarray, wanted: np.ndarray, reach: np.ndarray | float, convex: bool
+    ) -> np.ndarray:
         """Measure the amplification on a known solution, and return the lanes that found it.
 
         z hardly shows an error in a mode that costs a sample next to nothing, but this does.
-        `rhs` only tells the sizes of the fields.
+
+        Args:
+            rhs: Tells the sizes of the fields.
+            wanted: The lanes to calibrate.
+            reach: The relative error to which the known solution must be found.
+            convex: As in `Target`.
         """
-        space, fields = self._space, list(self.block.fields)
-        if len(fields) > 1:
-            self._weigh(self._precondition(rhs, None, wanted))
-
-        def error() -> np.ndarray:
-            return np.linalg.norm(space.solution_norms()[fields] * self._weights, axis=0)
-
+        basis, expected = self.basis, self.amplification
+        if len(self.block.fields) > 1:
+            basis.start(rhs, wanted)
         # Noise with a mean holds every mode, the smooth and slow ones above all. J x = 0 is solved
         # from there, so x is its own error.
-        self._z[...] = np.random.default_rng(0).uniform(-1, 2, (self._size, 1))
-        self._scatter(self._z, np.ones(len(wanted)), space.solution, add=False)
-        first = left = error()
-        running, unit = wanted.copy(), self._restart(None, wanted)
-        iterations = np.zeros(len(wanted), int)
+        basis.set_solution(np.random.default_rng(0).uniform(-1, 2, (len(self.block.sources), 1)))
+        error = basis.solution_norm()
+        allowed, running, iterations = reach * error, wanted.copy(), np.zeros(len(wanted), int)
+        cycle = basis.restart(None, wanted)
         for _ in range(_ROUNDS):
-            self._iterate(None, unit, Target(0.0, _ASKED * first / left, 0.0, convex), running)
+            forcing = _ASKED * allowed / error * _SAFETY / self.amplification
+            self._iterate(None, cycle, Target(0.0, forcing, 0.0, convex), running)
             iterations += self.iterations * running
             # The z that GMRES keeps track of lacks what rounding has added to the error.
-            left, unit = error(), self._restart(None, running)
-            z = np.abs(unit) * self._extend(0, np.zeros((0, len(wanted))))
-            excess = np.where(running, np.fmax(SAFETY * left / z / self.amplification, 1.0), 1.0)
-            self._surprise *= excess
-            self.amplification *= excess
-            running &= left > _REACHED * first
+            error, cycle = basis.solution_norm(), basis.restart(None, running)
+            found = np.where(running, _SAFETY * error / cycle.first, 0.0)
+            self.amplification = np.fmax(self.amplification, found)
+            running &= error > allowed
             if not running.any():
                 break
         self.iterations = iterations
-        space.solution[self.block.sources[self.block.sources >= 0]] = 0.0
-        return wanted & (left <= _REACHED * first)
+        self._surprise *= self.amplification / expected
+        basis.set_solution(0.0)
+        return wanted & (error <= allowed)
 
     def _iterate(
-        self, rhs: np.ndarray | None, unit: np.ndarray, target: Target, wanted: np.ndarray
+        self, rhs: np.ndarray | None, cycle: Cycle, target: Target, wanted: np.ndarray
     ) -> np.ndarray:
-        """Go on from a z that is in place, in units of `unit`. Return the errors' bounds."""
-        goal, forcing, least, convex, _ = target
+        """Finish a solve whose first cycle has begun, and return bounds on the weighted errors."""
         running = wanted.copy()
         size, bound = np.zeros((2, len(wanted)))
         self.iterations[wanted] = 0
         self._measured[wanted] = 1.0
         while True:
-            cycle = Cycle(self._extend(0, np.zeros((0, len(wanted)))), unit)
             running &= cycle.first != 0
-            if not self.iterations[wanted].any():
-                guessed = 0.0 if self.block.exact else (1 + self.amplification) * cycle.first
-                enough = running & (self.block.exact | ((least == np.inf) & (guessed <= goal)))
-                cycle.take_z(enough)
-                bound = np.where(enough, guessed, bound)
-                running &= ~enough
             going = running.copy()
             while going.any() and cycle.length < RESTART:
-                self._step(cycle, going)
+                self.basis.extend(cycle, going)
                 self.iterations += going
-                if convex and (turned := going & cycle.indefinite()).any():
+                if target.convex and (turned := going & cycle.indefinite()).any():
                     cycle.go_back(turned)
                     bound[turned] = np.inf
                     running &= ~turned
                     going &= ~turned
-                self._measured[going] = np.fmax(self._measured, SAFETY * cycle.measured())[going]
-                self.amplification = np.fmax(self.amplification, self._measured)
+                self._measured[going] = np.fmax(self._measured, cycle.measured())[going]
+                self.amplification = np.fmax(self.amplification, _SAFETY * self._measured)
                 size = np.maximum(size, cycle.size)
                 bound[going] = (self.amplification * cycle.residual)[going]
-                # A Newton step's relative error needs only an estimate, and no bound.
-                leeway = (
-                    1.0
-                    if target.bounded
-                    else self.amplification / np.fmax(self._measured / SAFETY, 1)
-                )
-                allowed = np.fmax(
-                    leeway * forcing * size, np.fmin(0.7 * goal, leeway * least * size)
-                )
-                allowed = np.where(size < goal, np.fmin(allowed, goal), allowed)
-                running &= (bound > allowed) & (self.iterations < self._limit)
-                cycle.y[0, going & ~running & ~(bound <= allowed)] = np.nan
+                met = going & _meets(target, self._measured * cycle.residual / size, bound, size)
+                failed = going & ~met & (np.isnan(bound) | (self.iterations >= self._limit))
+                cycle.y[0, failed] = np.nan
+                running &= ~(met | failed)
                 going &= running & (cycle.residual > _CYCLE_REDUCTION * cycle.first)
-            self._add_solution(cycle)
+            self.basis.add_solution(cycle)
             if not running.any():
                 return bound
-            unit = self._restart(rhs, running)
+            cycle = self.basis.restart(rhs, running)
 
-    def _step(self, cycle: Cycle, going: np.ndarray) -> None:
-        """Add one vector to the basis, by Arnoldi's method."""
-        space, count = self._space, cycle.length + 1
-        factor = np.where(going, 1 / cycle.norms[count - 1], 0.0)
-        self._scatter(self._basis[count - 1], factor, space.direction, add=False)
-        self._group.product(space.direction, space.image, self.block.part)
-        self._apply(space.image, None, np.full(len(going), 1 / self.block.scale), going)
-        self._apply_weights()
-        sums = np.empty((count, 2, len(going)))
-        bind(self._c.project, self._size, count, self._basis, self._z, sums)()
-        overlaps = cycle.overlaps(self._group.total(sums))
-        cycle.extend(overlaps, self._extend(count, -overlaps / cycle.norms[:count]), going)
-        self._group.cycles += (
-            self.block.product_cycles + _CYCLES * (8 + 2 * count) * self.block.rows
-        )
 
-    def _extend(self, count: int, weights: np.ndarray) -> np.ndarray:
-        """Make z, plus some basis vectors times weights, the next one. Return its norm."""
-        return self._combine(count, weights, self._z, self._basis[count])
-
-    def _add_solution(self, cycle: Cycle) -> None:
-        count = max(cycle.length, 1)
-        size = np.abs(cycle.y).max(axis=0)
-        weights = np.where(cycle.y[:count] == 0, 0.0, cycle.y[:count] / cycle.norms[:count] / size)
-        self._combine(count, weights, None, self._z)
-        self._scatter(self._z, size, self._space.solution, add=True)
-
-    def _combine(
-        self, count: int, weights: np.ndarray, start: np.ndarray | None, result: np.ndarray
-    ) -> np.ndarray:
-        narrow, squares = self._group.lanes.zeros(count), np.empty(weights.shape[1])
-        narrow[...] = weights
-        bind(self._c.combine, self._size, count, self._basis, narrow, start, result, squares)()
-        return np.sqrt(self._group.total(squares))
-
-    def _restart(self, rhs: np.ndarray | None, wanted: np.ndarray) -> np.ndarray:
-        """Find z anew from the solution so far, and return its unit. None is a zero `rhs`."""
-        image = self._space.image
-        self._group.product(self._space.solution, image, self.block.part)
-        self._group.cycles += self.block.product_cycles
-        unit = -self._precondition(image, rhs, wanted)
-        self._apply_weights()
-        return unit
-
-    def _precondition(
-        self, vector: np.ndarray, minus: np.ndarray | None, wanted: np.ndarray
-    ) -> np.ndarray:
-        """Find M^-1 (vector - minus), in a unit that suits float32, and return that unit."""
-        size = self._group.bind_norms(vector[: self._group.free])()[list(self.block.fields)].sum(0)
-        self._apply(vector, minus, np.where(size == 0, 0.0, 1 / size), wanted)
-        return size / self.block.scale
-
-    def _apply(
-        self, vector: np.ndarray, minus: np.ndarray | None, factor: np.ndarray, wanted: np.ndarray
-    ) -> None:
-        rhs, _, apply, _ = self._preconditioner
-        bind(self._c.gather, self._size, self.block.sources, vector, minus, factor, rhs)()
-        apply(wanted)
-        self._group.cycles += self.block.preconditioner.cycles
-
-    def _weigh(self, unit: np.ndarray) -> None:
-        """Weigh each field by its size in the iterate, or in z if that is larger."""
-        if len(self._segments) == 1:
-            return
-        squares = [np.square(self._z[each], dtype=float).sum(axis=0) for each in self._segments]
-        sizes = np.abs(unit) * np.sqrt(self._group.total(np.array(squares)))
-        sizes = np.fmax(sizes, self._group.sizes()[list(self.block.fields)])
-        logarithms = np.log(np.where(sizes > 0, sizes, 1.0))
-        self._weights = np.exp(logarithms.mean(axis=0) - logarithms)
-        self._apply_weights()
-
-    def _apply_weights(self) -> None:
-        if len(self._segments) > 1:
-            for segment, weight in zip(self._segments, self._weights, strict=True):
-                self._z[segment] *= weight.astype(np.float32)
-
-    def _scatter(self, vector: np.ndarray, factor: np.ndarray, to: np.ndarray, add: bool) -> None:
-        """Take a weighted vector of the block's to the layout."""
-        for segment, weight in zip(self._segments, self._weights, strict=True):
-            sources = self.block.sources[segment]
-            bind(
-                self._c.scatter, len(sources), sources, vector[segment], factor / weight, add, to
-            )()
+def _meets(target: Target, error: np.ndarray, bound: np.ndarray, size: np.ndarray) -> np.ndarray:
+    """Return where an estimate of the relative error, and a bound on the error, are good enough."""
+    # A correction that is under the goal may end a solve, so then its bound must be under it too.
+    forced = (error <= target.forcing) & ((size >= target.goals) | (bound <= target.goals))
+    return forced | ((bound <= _MARGIN * target.goals) & (error <= target.least))

@@ -13,15 +13,19 @@ from ifol_fenicsx._solvers import convergence
 from ifol_fenicsx._solvers.ensemble import library
 from ifol_fenicsx._solvers.ensemble.group import Group
 from ifol_fenicsx._solvers.ensemble.linear.protocol import Accuracy
+from ifol_fenicsx._solvers.ensemble.shared.basis import Basis, Workspace
 from ifol_fenicsx._solvers.ensemble.shared.blocks import Block, Turn
-from ifol_fenicsx._solvers.ensemble.shared.gmres import Gmres, Target, Workspace
+from ifol_fenicsx._solvers.ensemble.shared.gmres import Gmres, Target
 from ifol_fenicsx._solvers.reference.equations import Equations, Sample
 
 # A sample is unfamiliar if an input differs from the typical one by the first factor, or if its
 # diagonal over the typical one varies by the second.
 _UNFAMILIAR, _CONTRAST = 30.0, 100.0
-# The relative error that a correction needs, if a mere estimate of it will not do.
-_LEAST = 0.15
+# The relative error that a correction needs, if a mere estimate of it will not do; and that which
+# an unfamiliar sample's first one needs.
+_LEAST, _CAREFUL = 0.1, 1e-3
+# A calibration must find its known solution to this relative error.
+_REACH = 1e-2
 # A block that others read is solved this much better, as they may magnify its error.
 _UPSTREAM = 0.01
 # |J| |v| is estimated from up to so many products with random signs.
@@ -47,8 +51,13 @@ class Typical(NamedTuple):
 
 
 class Calibration(NamedTuple):
-    """For each lane: whether a known solution was found, in how many iterations, and the
-    amplification that is not due to the diagonal."""  # noqa: D205, D209
+    """How each lane has fared with a known solution.
+
+    Attributes:
+        regular: Whether it was found.
+        iterations: Those that it took.
+        amplification: The part of that which the lane's diagonal does not explain.
+    """
 
     regular: np.ndarray
     iterations: np.ndarray
@@ -60,7 +69,7 @@ class SharedGroup(Group):
 
     exact = False
     # A correction is kept in float32.
-    finest = 2e-7
+    finest = 1e-7
 
     def __init__(
         self, equations: Equations, assembler: Assembler, lanes: Lanes, typical: Typical
@@ -76,11 +85,10 @@ class SharedGroup(Group):
         self._rhs_norms = self.bind_norms(self._rhs[: self.free])
         self._solvers: dict[bool, list[Gmres]] = {}
         self._softness = np.ones((self.fields, lanes.count))
-        # With no Dirichlet value, or with pivots of both signs, a sample may be nearly singular
-        # though its diagonal does not show it.
-        floating = anywhere(equations.comm, equations.lift.floating.any())
-        self._always_unfamiliar = floating or not all(b.preconditioner.definite for b in blocks)
-        self._unchanging = all(each.constant for each in blocks)
+        # A sample may be nearly singular though its diagonal does not show it: in a constant if
+        # there is no Dirichlet value, and in any mode if there are pivots of both signs.
+        self._floating = anywhere(equations.comm, equations.lift.floating.any())
+        self._indefinite = not all(each.preconditioner.definite for each in blocks)
         self._regular = np.ones(lanes.count, bool)
         self._calibrated = np.zeros(lanes.count, bool)
         self._unfamiliar = np.zeros(lanes.count, bool)
@@ -105,33 +113,36 @@ class SharedGroup(Group):
         for name, typical in self._typical.inputs.items():
             ratios = self.arrays.x[name] / typical
             unfamiliar |= ((ratios > _UNFAMILIAR) | (ratios < 1 / _UNFAMILIAR)).any(axis=0)
-        unfamiliar = self.total(unfamiliar | self._always_unfamiliar) > 0
-        self._unfamiliar = unfamiliar & (not self._unchanging)
+        self._unfamiliar = self.total(unfamiliar | self._indefinite) > 0
         for solver in self._in_turn():
             expected = self._typical.amplifications[solver.block.turn] * self._softness_of(solver)
             solver.expect(expected)
             if solver.block.preconditioner.adapts:
-                solver.fit(self._diagonal, self._typical.diagonal)
+                solver.basis.fit(self._diagonal, self._typical.diagonal)
 
     def correct(self, accuracy: Accuracy, wanted: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         solution = self._space.solution
         solution[...] = 0.0
         bounds = np.zeros((self.fields, self.lanes.count))
         goals = bounds.copy() if accuracy.goals is None else accuracy.goals
-        doubtful = wanted & self._unfamiliar & ~self._calibrated & accuracy.final
+        doubtful = wanted & self._unproven & accuracy.final
         self._calibrated |= doubtful
+        forcing = np.where(
+            doubtful & self._unfamiliar, np.fmin(accuracy.forcing, _CAREFUL), accuracy.forcing
+        )
+        least = np.where(accuracy.rough & ~self._unfamiliar, np.inf, _LEAST)
+        least = np.where(doubtful & self._unfamiliar, _CAREFUL, least)
         for solver in self._in_turn():
             block, rhs = solver.block, self._right_hand_side(solver.block)
             fields = list(block.fields)
-            least = np.where(accuracy.rough, np.inf, _LEAST)
-            target = Target(
-                goals[fields], accuracy.forcing, least, accuracy.convex, self._equations.weak.linear
-            )
+            target = Target(goals[fields], forcing, least, accuracy.convex)
             if block.turn.before if self.jacobian else block.turn.after:
-                forcing = np.maximum(_UPSTREAM * accuracy.forcing, self.finest)
-                target = Target(_UPSTREAM * goals[fields], forcing, _LEAST, accuracy.convex)
+                better = np.maximum(_UPSTREAM * forcing, self.finest), np.fmin(least, _LEAST)
+                target = Target(_UPSTREAM * goals[fields], *better, accuracy.convex)
             if doubtful.any() and not block.constant:
-                self._regular &= ~doubtful | solver.calibrate(rhs, doubtful, accuracy.convex)
+                # The share of noise in one mode falls with the root of their number.
+                reach = _REACH / np.where(self._unfamiliar, np.sqrt(self._equations.size), 1.0)
+                self._regular &= ~doubtful | solver.calibrate(rhs, doubtful, reach, accuracy.convex)
             if (wanted & self._regular).any():
                 bounds[fields] = solver.solve(rhs, target, wanted & self._regular)
         steps = self._space.solution_norms()
@@ -146,7 +157,9 @@ class SharedGroup(Group):
         self.linearise()
         found = []
         for solver in self._in_turn():
-            regular = solver.calibrate(self.arrays.result, np.ones(self.lanes.count, bool), False)
+            regular = solver.calibrate(
+                self.arrays.result, np.ones(self.lanes.count, bool), _REACH, False
+            )
             amplification = solver.amplification / self._softness_of(solver)
             found.append(Calibration(regular, solver.iterations.copy(), amplification))
         return found
@@ -182,8 +195,7 @@ class SharedGroup(Group):
             self.product(space.direction, space.image, self._whole)
             failing &= ~(defect <= np.abs(space.image[:n]))
         # A lane that has come near too quickly to be calibrated needs another correction.
-        unproven = self._unfamiliar & ~self._calibrated
-        return wanted & ~unproven & (self.total(failing.any(axis=0)) == 0)
+        return wanted & ~self._unproven & (self.total(failing.any(axis=0)) == 0)
 
     def regular(self, wanted: np.ndarray) -> np.ndarray:
         return wanted & self._regular
@@ -205,6 +217,11 @@ class SharedGroup(Group):
         return np.array(columns).T
 
     @property
+    def _unproven(self) -> np.ndarray:
+        """The lanes whose bounds cannot be relied on until they are calibrated."""
+        return (self._unfamiliar | self._floating) & ~self._calibrated
+
+    @property
     def _whole(self) -> Submatrix:
         return Submatrix(bool(self.jacobian))
 
@@ -217,7 +234,9 @@ class SharedGroup(Group):
         transposed, typical = bool(self.jacobian), self._typical
         if transposed not in self._solvers:
             blocks = typical.blocks(transposed)
-            self._solvers[transposed] = [Gmres(self, b, self._space, typical.limit) for b in blocks]
+            self._solvers[transposed] = [
+                Gmres(b, Basis(self, b, self._space), typical.limit) for b in blocks
+            ]
         return self._solvers[transposed]
 
     def _right_hand_side(self, block: Block) -> np.ndarray:
